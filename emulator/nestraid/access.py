@@ -1,0 +1,119 @@
+"""Reach the array in a directory, whether another process runs it or not."""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import msgspec
+
+from nestraid.array import Array, stopped_status
+from nestraid.control import client
+from nestraid.environment import Progress
+from nestraid.errors import UsageError
+from nestraid.faults import store
+from nestraid.faults.model import Fault
+from nestraid.meta.assemble import examine
+from nestraid.upkeep.image import ImageReport
+from nestraid.upkeep.status import Status
+
+T = TypeVar("T")
+_STANDARD = Path("-")
+
+
+class Access:
+    """Calls `Array`'s methods through the control socket, or else on the array opened here."""
+
+    def __init__(self, directory: Path, opener: Callable[[Path], Array] = Array.open) -> None:
+        self.directory, self._opener = directory.absolute(), opener
+        self.local: Array | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.local:
+            self.local.close()
+
+    def call(
+        self,
+        result: type[T],
+        method: str,
+        *args: Any,
+        progress: Progress | None = None,
+        fd: int | None = None,
+        **kwargs: Any,
+    ) -> T:
+        if not self.local:
+            with contextlib.suppress(client.NotRunning):
+                return msgspec.convert(
+                    client.call(self.directory, method, list(args), kwargs, progress, fd), result
+                )
+            self.local = self._opener(self.directory)
+        if progress:
+            kwargs["progress"] = progress
+        value: T = getattr(self.local, method)(*(() if fd is None else (fd,)), *args, **kwargs)
+        return value
+
+    def status(self) -> Status:
+        """Return the status without opening a stopped array."""
+        if self.local:
+            return self.local.status()
+        try:
+            return msgspec.convert(client.call(self.directory, "status", [], {}), Status)
+        except client.NotRunning:
+            return stopped_status(self.directory)
+
+    def faults(self) -> tuple[list[Fault], dict[str, list[str]]]:
+        """Return the faults and the failure domains, without opening a stopped array."""
+        if self.local:
+            return self.local.faults(), self.local.domains()
+        try:
+            faults, domains = (client.call(self.directory, method, [], {}) for method in ("faults", "domains"))
+        except client.NotRunning:
+            stored = store.load(self.directory)
+            return [fault.public() for fault in stored.faults], stored.domains
+        return msgspec.convert(faults, list[Fault]), domains
+
+    def import_file(self, path: Path, progress: Progress) -> ImageReport:
+        """Copy a raw image, or for `-` standard input, to the start of the array."""
+        if path == _STANDARD:
+            return self.call(ImageReport, "import_image", fd=0, progress=progress)
+        if not path.exists() or path.is_dir():
+            raise UsageError(f"{path} {'is a directory' if path.exists() else 'does not exist'}; give a raw image")
+        with path.open("rb") as file:
+            return self.call(ImageReport, "import_image", fd=file.fileno(), progress=progress)
+
+    def export_file(self, path: Path, skip_lost: bool, progress: Progress) -> ImageReport:
+        """Write the array to a file, or for `-` to standard output."""
+        with contextlib.nullcontext(1) if path == _STANDARD else _replacing(path) as fd:
+            return self.call(ImageReport, "export_image", fd=fd, skip_lost=skip_lost, progress=progress)
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[int]:
+    """Yield a descriptor for the new content. A regular file changes only if the block succeeds."""
+    if path.is_dir() or not path.parent.is_dir():
+        raise UsageError(
+            f"{path} is a directory; name a file" if path.is_dir() else f"{path.parent} does not exist"
+        )
+    if path.exists() and not path.is_file():
+        with path.open("wb") as device:
+            yield device.fileno()
+        return
+    path = path.resolve()
+    if path.exists() and examine(str(path), path.name).copies:
+        raise UsageError(f"{path} is a member of an array; name another file")
+    draft = path.with_name(f".nestraid-export-{os.urandom(4).hex()}")
+    try:
+        with draft.open("xb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
+            yield file.fileno()
+        draft.replace(path)
+    except PermissionError as error:
+        raise OSError(error.errno, error.strerror, str(path.parent)) from None
+    finally:
+        draft.unlink(missing_ok=True)

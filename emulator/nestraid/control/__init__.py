@@ -1,0 +1,1 @@
+"""The Unix socket through which other processes reach a running array."""

@@ -1,0 +1,63 @@
+"""The control protocol: one JSON line in; progress lines and one result or error line out."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from nestraid import errors
+
+SOCKET_NAME = "control.sock"
+VERSION = 1
+LONGEST_REQUEST = 1 << 20
+
+
+class Request(msgspec.Struct):
+    version: int
+    method: str
+    args: list[Any] = []
+    kwargs: dict[str, Any] = {}
+    progress: bool = False
+
+
+class Failure(msgspec.Struct):
+    kind: str
+    message: str
+    errno: int | None = None
+    ranges: list[tuple[int, int]] = []
+
+    @classmethod
+    def of(cls, error: Exception) -> "Failure":
+        code, ranges = getattr(error, "errno", None), getattr(error, "ranges", [])
+        return cls(type(error).__name__, errors.describe(error), code, ranges)
+
+    def error(self) -> Exception:
+        if self.kind == "DataLoss":
+            return errors.DataLoss(self.ranges)
+        if self.kind in ("UsageError", "ArrayBusy", "PowerCut"):
+            error: Exception = getattr(errors, self.kind)(self.message)
+            return error
+        return OSError(self.errno, self.message) if self.errno else errors.NestraidError(self.message)
+
+
+class Reply(msgspec.Struct, omit_defaults=True):
+    progress: tuple[int, int] | None = None
+    failure: Failure | None = None
+    result: Any = None
+
+
+def line(message: Request | Reply) -> bytes:
+    return msgspec.json.encode(message) + b"\n"
+
+
+@contextlib.contextmanager
+def socket_path(directory: Path) -> Iterator[str]:
+    """Yield a path to the socket that fits in an address, however deep the directory lies."""
+    fd = os.open(directory, os.O_PATH | os.O_DIRECTORY)
+    try:
+        yield f"/proc/self/fd/{fd}/{SOCKET_NAME}"
+    finally:
+        os.close(fd)

@@ -1,0 +1,1 @@
+"""What stands behind a disk: a file, and the layers over it."""

@@ -1,0 +1,59 @@
+"""The interface of a disk's medium, and its errors."""
+
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nestraid.ranges import Ranges
+
+Bytes = NDArray[np.uint8]
+SECTOR = 512
+
+
+class DiskError(Exception):
+    """A disk's own failure. The engine deals with it; callers never see it."""
+
+
+class Unreadable(DiskError):
+    """These ranges cannot be read. The rest of the buffer is valid."""
+
+    def __init__(self, ranges: Ranges, cause: str = "media") -> None:
+        super().__init__(cause)
+        self.ranges, self.cause = ranges, cause
+
+
+class Transient(DiskError):
+    """The call failed, and another try may succeed."""
+
+
+class Gone(DiskError):
+    """The disk no longer works. `state` is the state that it leaves service in."""
+
+    def __init__(self, cause: str, state: str = "failed") -> None:
+        super().__init__(cause)
+        self.state = state
+
+
+class Device(Protocol):
+    """Calls transfer every byte or raise: a `DiskError`, or an `OSError` that is the host's."""
+
+    def read_into(self, offset: int, buffer: Bytes) -> None: ...
+
+    def write(self, offset: int, data: Bytes, durable: bool = False) -> None:
+        """With `durable`, return only when this write would outlast a power cut."""
+
+    def flush(self) -> None: ...
+
+    def next_data(self, offset: int) -> int:
+        """Return an offset up to which reads from `offset` are sure to succeed and give zeros."""
+
+
+def read_bytes(device: Device, offset: int, length: int) -> Bytes:
+    buffer = np.empty(length, np.uint8)
+    device.read_into(offset, buffer)
+    return buffer
+
+
+def write_bytes(device: Device, offset: int, data: bytes, durable: bool = False) -> None:
+    device.write(offset, np.frombuffer(data, np.uint8), durable)

@@ -1,0 +1,130 @@
+"""A sparse backing file as a device."""
+
+import contextlib
+import ctypes
+import errno
+import fcntl
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from nestraid.devices.device import Bytes, Gone, Unreadable
+from nestraid.errors import ArrayBusy
+from nestraid.ranges import FOREVER, Ranges
+
+NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
+KEEP_SIZE = 1
+_PAGE = 4096
+
+_fallocate = ctypes.CDLL(None, use_errno=True).fallocate
+_fallocate.argtypes = [ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64]
+
+
+def hold(fd: int, path: Path) -> None:
+    """Take the lock by which one process holds an array. Closing `fd` releases it."""
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise ArrayBusy(f"{path} is in use by another process; unmount or close the array there") from None
+
+
+class MemberFile:
+    """A file of fixed size, locked while it is open.
+
+    If someone cuts it short, a later write past the cut would turn the gap into valid-looking
+    zeros. So the size is checked after every read, and before a write that would restore it.
+    """
+
+    def __init__(self, path: Path, size: int, create: bool = False) -> None:
+        self.path, self.size = path, size
+        self.fd = os.open(path, os.O_RDWR | (os.O_CREAT | os.O_EXCL if create else 0), 0o666)
+        try:
+            hold(self.fd, path)
+            if create:
+                os.ftruncate(self.fd, size)
+        except BaseException:
+            os.close(self.fd)
+            if create:
+                path.unlink()
+            raise
+
+    def close(self) -> None:
+        os.close(self.fd)
+        self.fd = -1
+
+    def is_at(self, path: Path) -> bool:
+        try:
+            return os.path.samestat(os.fstat(self.fd), path.stat())
+        except OSError:
+            return False
+
+    def check_size(self) -> None:
+        if os.lseek(self.fd, 0, os.SEEK_END) < self.size:
+            raise Gone("the file was cut short", "truncated")
+
+    def check_intact(self) -> None:
+        self.check_size()
+        if not os.fstat(self.fd).st_nlink:
+            raise Gone("the file was deleted")
+
+    @contextlib.contextmanager
+    def _failing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno in NO_SPACE:
+                raise OSError(error.errno, error.strerror, str(self.path)) from None
+            raise Gone(str(error.strerror)) from error
+
+    def read_into(self, offset: int, buffer: Bytes) -> None:
+        bad = []
+        try:
+            self._read(offset, buffer)
+        except OSError:
+            # The host names no range, so find the pages that fail.
+            for start in range(offset - offset % _PAGE, offset + len(buffer), _PAGE):
+                first = max(start, offset)
+                try:
+                    self._read(first, buffer[first - offset : start + _PAGE - offset])
+                except OSError:
+                    bad.append((start, start + _PAGE))
+        with self._failing():
+            self.check_size()
+        if bad:
+            raise Unreadable(Ranges.of(bad))
+
+    def _read(self, offset: int, buffer: Bytes) -> None:
+        done = 0
+        while done < len(buffer):
+            count = os.preadv(self.fd, [buffer[done:].data], offset + done)
+            if not count:
+                raise Gone("the file was cut short", "truncated")
+            done += count
+
+    def write(self, offset: int, data: Bytes, durable: bool = False) -> None:
+        with self._failing():
+            if offset + len(data) == self.size:
+                self.check_size()
+            done = 0
+            while done < len(data):
+                done += os.pwritev(self.fd, [data[done:].data], offset + done, os.RWF_DSYNC if durable else 0)
+
+    def reserve(self, offset: int, length: int) -> None:
+        """Allocate a range, so that a full host shows before the write and not in its middle."""
+        if _fallocate(self.fd, KEEP_SIZE, offset, length) and (code := ctypes.get_errno()) in NO_SPACE:
+            raise OSError(code, os.strerror(code), str(self.path))
+
+    def flush(self) -> None:
+        try:
+            os.fdatasync(self.fd)
+        except OSError as error:  # Linux reports this once and drops the pages: a retry would lie.
+            raise Gone(str(error.strerror)) from error
+
+    def next_data(self, offset: int) -> int:
+        with self._failing():
+            try:
+                found = os.lseek(self.fd, offset, os.SEEK_DATA)
+            except OSError as error:
+                found = FOREVER if error.errno == errno.ENXIO else offset
+            self.check_size()
+        return found

@@ -1,0 +1,1 @@
+"""Runs plans on disks, and keeps the record of what each disk holds."""

@@ -1,0 +1,170 @@
+"""The one path by which bytes reach disks and leave them: for users, rebuild, scrub and repair alike.
+
+A job covers a range of disk offsets. It is cut where the damage changes, and each piece is planned,
+loaded and stored. A read that fails adds to the damage, and its piece is planned again. The caller
+holds the job's stripes.
+"""
+
+from nestraid.devices.device import DiskError, Gone, Unreadable
+from nestraid.engine.executor import SCRATCH_BYTES, Executor, Failure
+from nestraid.engine.intent import Journal, Marks
+from nestraid.engine.members import Members
+from nestraid.errors import DataLoss, NestraidError, PowerCut
+from nestraid.plan.planner import Damage, Plan, Planner
+from nestraid.plan.program import Place
+from nestraid.ranges import Ranges
+
+BATCH_BYTES = 4 << 20
+"""What one plan moves, so that its checks are still in the CPU's cache when they are written."""
+_MOST_CELLS = 512
+
+
+class Job:
+    """What to do, and on return what came of it."""
+
+    def __init__(self, batch: int, unreadable: dict[int, Ranges] | None = None) -> None:
+        self.batch = batch
+        """The most stripes in one plan."""
+        self.unreadable = unreadable or {}
+        """Where reads have failed, or are not to be believed."""
+
+    def plan(self, planner: Planner, start: int, rows: int, damage: Damage) -> tuple[Plan, int]:
+        """Return the plan for `rows` stripes from disk offset `start`, and the address of its slot 0."""
+        raise NotImplementedError
+
+    def done(self, plan: Plan, start: int, width: int) -> None:
+        """Take note of a piece that has run."""
+
+
+class DataPath:
+    def __init__(self, members: Members, marks: Marks) -> None:
+        self._members, self._marks = members, marks
+        self._chunk = members.config.chunk
+        self.executor = Executor(members)
+        self._planner = Planner(members.config.tree, self.executor.isa)
+        self._journal = Journal(members, self.executor) if members.config.consistency == "journal" else None
+
+    def batch(self, cells: int) -> int:
+        """Return how many stripes to take at once where each moves `cells` chunks."""
+        return max(1, min(BATCH_BYTES // self._chunk, _MOST_CELLS) // cells)
+
+    def run(self, job: Job, start: int, end: int) -> None:
+        chunk, members, batch = self._chunk, self._members, job.batch
+        while start < end:
+            damage, stop = members.view.damage_at(start, job.unreadable)
+            length = (stop if stop < end else end) - start
+            if length < chunk or start % chunk:
+                rows, width = 1, min(length, chunk - start % chunk)
+            else:
+                rows, width = min(length // chunk, batch), chunk
+            plan, user = job.plan(self._planner, start, rows, damage)
+            program = plan.program
+            if program.scratch_slots * width > SCRATCH_BYTES:
+                if rows > 1:
+                    batch = rows // 2
+                    continue
+                width = min(width, max(4096, SCRATCH_BYTES // program.scratch_slots & -4096))
+            if failures := self.executor.load(program, user, start, width):
+                self._after_failed_reads(job, failures)
+            elif not program.writes or self._store(plan, start, width, start + (rows - 1) * chunk + width):
+                job.done(plan, start, width)
+                start += (rows - 1) * chunk + width
+
+    def _after_failed_reads(self, job: Job, failures: list[Failure]) -> None:
+        members = self._members
+        for disk, start, end, error in failures:
+            if not isinstance(error, DiskError):
+                raise error
+            if not self._retired(disk, error):
+                bad = error.ranges if isinstance(error, Unreadable) else Ranges((start, end))
+                job.unreadable[disk] = job.unreadable.get(disk, Ranges()) | bad
+                cause = error.cause if isinstance(error, Unreadable) else "transient"
+                members.environment.emit("read-error", node=members.names[disk], cause=cause, ranges=bad.extents())
+
+    def _retired(self, disk: int, error: Exception) -> bool:
+        """Count an error. If it ends the disk's service, record that and return True."""
+        members = self._members
+        if isinstance(error, Gone | Unreadable):
+            members.disk(disk).errors += 1
+        with members.mutex:
+            if disk in members.view.absent:
+                return True
+            if isinstance(error, Gone):
+                members.retire([members.names[disk]], error)
+            elif not members.retire_if_flaky(disk):
+                return False
+            members.commit()
+        return True
+
+    def _store(self, plan: Plan, start: int, width: int, end: int) -> bool:
+        """Write a loaded plan. Return False if nothing was written, and it must be planned anew."""
+        if self._journal and plan.changes:
+            with self._members.mutex:
+                if not self._announce(plan, start, width, end) or not self._journal.log(plan.program, start, end):
+                    return False
+                self._write(plan, start, width, end)
+                self._members.pending = False
+        elif plan.changes and not self._announce(plan, start, width, end):
+            return False
+        else:
+            self._write(plan, start, width, end)
+        return True
+
+    def _announce(self, plan: Plan, start: int, width: int, end: int) -> bool:
+        members = self._members
+        if (plan.voided or plan.healed) and members.too_fragmented():
+            raise NestraidError("too many scattered ranges are lost; overwrite them in large pieces")
+        if members.pending:
+            members.ready_to_write()
+        if not self._marks.mark(plan.program.written_mask, start, end):
+            return False
+        if plan.voided:
+            members.mark_stale(self._ranges(plan.voided, start, width))
+            members.ready_to_write()
+        return True
+
+    def _write(self, plan: Plan, start: int, width: int, end: int) -> None:
+        members = self._members
+        if plan.missed:
+            whole = start - start % self._chunk
+            members.mark_stale(self._ranges(plan.missed, whole, self._chunk))
+        view = members.view
+        try:
+            failures = self.executor.store(plan.program)
+        except BaseException:
+            self.executor.store(plan.program)  # An interrupt must not leave a stripe half written.
+            raise
+        if plan.healed:
+            failed = {failure[0] for failure in failures}
+            with members.mutex:
+                members.mark_current(self._ranges([p for p in plan.healed if p[0] not in failed], start, width))
+                members.cured |= plan.changes
+        if failures or view.absent or members.view is not view:
+            self._after_writes(plan, failures, start, end)
+
+    def _ranges(self, places: list[Place], start: int, width: int) -> list[tuple[int, int, int]]:
+        chunk = self._chunk
+        return [(disk, start + row * chunk, start + row * chunk + width) for disk, row in places]
+
+    def _after_writes(self, plan: Plan, failures: list[Failure], start: int, end: int) -> None:
+        """Record each write that failed, or went to a disk that has left meanwhile."""
+        members = self._members
+        left = [transfer.disk for transfer in plan.program.writes if transfer.disk in members.view.absent]
+        if not failures and not left:
+            return
+        if any(isinstance(error, PowerCut) for *_, error in failures):
+            raise PowerCut
+        with members.mutex:
+            members.mark_stale([(disk, start, end) for disk in left] + [failure[:3] for failure in failures])
+            for disk, first, last, error in failures:
+                if not self._retired(disk, error):
+                    members.change(members.names[disk], rebuilding=True)
+                    members.wake.set()
+                    where = [(first, last - first)]
+                    members.environment.emit("write-error", node=members.names[disk], ranges=where)
+            members.commit()
+        for *_, error in failures:
+            if not isinstance(error, DiskError):
+                raise error
+        if plan.changes and (lost := Ranges.of(members.view.lost(Ranges((start, end))))):
+            raise DataLoss(lost.extents())

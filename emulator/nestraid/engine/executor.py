@@ -1,0 +1,157 @@
+"""Runs a program: in compiled code where its disks are plain files, else through their devices."""
+
+import ctypes
+import os
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from nestraid.devices.device import Bytes, DiskError, Transient
+from nestraid.engine import abi
+from nestraid.engine.members import Members
+from nestraid.plan.program import Program, Transfer
+from nestraid_kernels import active_isa
+
+TRIES = 3
+SCRATCH_BYTES = 32 << 20
+_PAGE = 4096
+
+Failure = tuple[int, int, int, Exception]
+"""A disk, the start and end of the call that failed, and its error."""
+
+
+class Frame(threading.local):
+    """A thread's buffers, and the run that they serve: `width` bytes a row, from disk offset `start`."""
+
+    def __init__(self, disks: int) -> None:
+        self._work = np.empty(3 * disks + 2048, np.int64)
+        self.work = self._work.ctypes.data
+        self.capacity = 0
+        self.memory: Bytes = np.empty(0, np.uint8)
+        self.scratch = 0
+        self.run = (0, 0, 0, 0, 0)
+        """The caller's buffer, the scratch, its pitch, the start and the width."""
+
+    def grow(self, size: int) -> None:
+        memory = np.empty(size + _PAGE, np.uint8)
+        self.memory = memory[-memory.ctypes.data % _PAGE :]
+        self.scratch, self.capacity = self.memory.ctypes.data, size
+
+
+class Executor:
+    def __init__(self, members: Members) -> None:
+        from nestraid.engine.native import executor
+        from nestraid_kernels.kernel import kernel
+
+        config = members.config
+        self.isa = active_isa()
+        self._members, self._chunk = members, config.chunk
+        self._reserved = np.zeros(abi.RESERVED_WORDS, np.int64)
+        self._table = np.zeros(abi.RESERVED + 1, np.int64)
+        self._table[abi.KERNEL] = kernel(self.isa).address
+        self._table[abi.CHUNK] = config.chunk
+        self._table[abi.DATA_OFFSET] = config.data_offset
+        self._table[abi.FILE_SIZE] = config.file_size
+        self._table[abi.DISKS] = members.table.ctypes.data
+        self._table[abi.RESERVED] = self._reserved.ctypes.data
+        self._array = self._table.ctypes.data
+        self._native = executor().ctypes
+        self._frame = Frame(len(members.table))
+
+    def load(self, program: Program, user: int, start: int, width: int) -> list[Failure]:
+        """Read, compute, and reserve space for the writes. After a failed read nothing is computed."""
+        frame = self._frame
+        pitch = width + -width % 64
+        if program.scratch_slots * pitch > frame.capacity:
+            frame.grow(program.scratch_slots * pitch)
+        run = frame.run = (user, frame.scratch, pitch, start, width)
+        status = abi.FAILED
+        if not program.mask & self._members.view.layered:
+            status = self._native(self._array, program.address, abi.READ | abi.SUM | abi.RESERVE, frame.work, *run)
+        if status == abi.FAILED:
+            if failures := self._each(program.reads, self._read):
+                return failures
+            status = self._native(self._array, program.address, abi.SUM | abi.RESERVE, frame.work, *run)
+            for disk, row, slots in program.writes:
+                self._members.disk(disk).reserve_sums(start + row * self._chunk, len(slots) * width)
+        if status:
+            raise OSError(status, os.strerror(status), str(self._members.directory))
+        return []
+
+    def store(self, program: Program) -> list[Failure]:
+        """Do the writes of the program that this thread has just loaded. One failure stops no other write."""
+        frame = self._frame
+        if program.mask & self._members.view.layered or self._native(
+            self._array, program.address, abi.WRITE, frame.work, *frame.run
+        ):
+            return self._each(program.writes, self._write)
+        return []
+
+    def scratch(self, slot: int) -> Bytes:
+        """Return a scratch slot of this thread's last run."""
+        _, _, pitch, _, width = self._frame.run
+        return self._frame.memory[~slot * pitch : ~slot * pitch + width]
+
+    def content(self, transfer: Transfer) -> tuple[int, Bytes]:
+        """Return the disk offset and the bytes of one of the loaded program's transfers."""
+        parts = self._parts(transfer)
+        return self._extent(transfer)[0], parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _extent(self, transfer: Transfer) -> tuple[int, int]:
+        *_, start, width = self._frame.run
+        start += transfer.row * self._chunk
+        return start, start + len(transfer.slots) * width
+
+    def _parts(self, transfer: Transfer) -> list[Bytes]:
+        user, *_, width = self._frame.run
+        return [
+            self.scratch(slot) if slot < 0 else memory_at(user + slot * self._chunk, width)
+            for slot in transfer.slots
+        ]
+
+    def _each(self, transfers: list[Transfer], call: Callable[[Transfer], None]) -> list[Failure]:
+        failures: list[Failure] = []
+        for transfer in transfers:
+            for tries_left in reversed(range(TRIES)):
+                try:
+                    call(transfer)
+                except (DiskError, OSError) as error:
+                    if isinstance(error, Transient):
+                        self._members.count_transient(transfer.disk)
+                        if tries_left:
+                            continue
+                    failures.append((transfer.disk, *self._extent(transfer), error))
+                break
+        return failures
+
+    def _read(self, transfer: Transfer) -> None:
+        start, end = self._extent(transfer)
+        parts = self._parts(transfer)
+        buffer = parts[0] if len(parts) == 1 else np.empty(end - start, np.uint8)
+        self._members.disk(transfer.disk).read_into(start, buffer)
+        if len(parts) > 1:
+            for part, content in zip(parts, buffer.reshape(len(parts), -1), strict=True):
+                part[:] = content
+        self._done(transfer.disk, start, end, abi.READS, abi.BYTES_READ)
+
+    def _write(self, transfer: Transfer) -> None:
+        try:
+            self._members.disk(transfer.disk).write(*self.content(transfer))
+        finally:
+            self._members.table[transfer.disk, abi.UNFLUSHED] = 1
+        self._done(transfer.disk, *self._extent(transfer), abi.WRITES, abi.BYTES_WRITTEN)
+
+    def _done(self, disk: int, start: int, end: int, calls: int, volume: int) -> None:
+        row = self._members.table[disk]
+        row[calls] += 1
+        row[volume] += end - start
+        self._members.clear_defects(disk, start, end)
+
+
+_Window = ctypes.c_uint8 * (1 << 40)
+
+
+def memory_at(address: int, length: int) -> Bytes:
+    """Return a view of memory that the caller keeps alive."""
+    return np.frombuffer(memoryview(_Window.from_address(address)), np.uint8, length)

@@ -1,0 +1,74 @@
+"""Locks on ranges of stripes, granted in order of arrival."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+
+from nestraid.ranges import FOREVER
+
+Claim = tuple[int, int, bool, object]
+
+
+class StripeLocks:
+    """Readers share; everything that writes a stripe excludes. A thread holds one claim at a time."""
+
+    def __init__(self) -> None:
+        self._mutex = threading.Lock()
+        self._changed = threading.Condition(self._mutex)
+        self._claims: list[Claim] = []
+        self._waiters = 0
+        self.refusal: Callable[[], Exception] | None = None
+        """Once set, makes the error that every later claim gets."""
+
+    def acquire(self, start: int, end: int, exclusive: bool) -> Claim:
+        claim = (start, end, exclusive, object())
+        with self._mutex:
+            self._claims.append(claim)
+            try:
+                while len(self._claims) > 1 and self._blocked(claim):
+                    self._waiters += 1
+                    try:
+                        self._changed.wait()
+                    finally:
+                        self._waiters -= 1
+                if self.refusal:
+                    raise self.refusal()
+            except BaseException:
+                self._claims.remove(claim)
+                self._changed.notify_all()
+                raise
+        return claim
+
+    def _blocked(self, claim: Claim) -> bool:
+        start, end, exclusive, _ = claim
+        for other in self._claims:
+            if other is claim:
+                break
+            if (exclusive or other[2]) and other[0] < end and start < other[1]:
+                return True
+        return False
+
+    def release(self, claim: Claim) -> None:
+        with self._mutex:
+            self._claims.remove(claim)
+            if self._waiters:
+                self._changed.notify_all()
+
+    def being_written(self) -> list[tuple[int, int]]:
+        with self._mutex:
+            return [(start, end) for start, end, exclusive, _ in self._claims if exclusive]
+
+    def drain(self) -> None:
+        """Wait until every claim is gone. `refusal` is set."""
+        with self._mutex:
+            self._waiters += 1
+            self._changed.wait_for(lambda: not self._claims)
+
+    @contextlib.contextmanager
+    def held(self, start: int = 0, end: int = FOREVER, exclusive: bool = True) -> Iterator[None]:
+        """Hold stripes; by default all of them, so that no I/O is under way."""
+        claim = self.acquire(start, end, exclusive)
+        try:
+            yield
+        finally:
+            self.release(claim)

@@ -1,0 +1,308 @@
+"""The state of every slot of an open array, and its way onto the superblocks.
+
+Invariants:
+- No user write starts while `pending` is set. So a disk's absence is durable before it misses one.
+- A record never calls a range current before that range is durable: a commit flushes first.
+- What an absent disk misses is in its `stale` set in memory at once. Until the next commit, the
+  bitmap or the journal stands for it.
+Lock order: stripe locks, then `mutex`.
+"""
+
+import threading
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from nestraid.devices.device import DiskError, Gone, Transient, write_bytes
+from nestraid.devices.disk import Disk
+from nestraid.engine import abi
+from nestraid.engine.view import View
+from nestraid.environment import Environment
+from nestraid.errors import DataLoss
+from nestraid.meta import superblock
+from nestraid.meta.assemble import Assembly
+from nestraid.meta.bitmap import region_bytes
+from nestraid.meta.superblock import Record, Slot
+from nestraid.plan.program import disk_mask
+from nestraid.ranges import Ranges
+
+HISTORY = 32
+TRANSIENT_LIMIT = 32
+"""The transient errors after which a disk is failed, if the array can spare it."""
+_MOST_MISSED_RANGES = 512
+_MOST_RECORDED_RANGES = 16384
+
+
+class Members:
+    def __init__(self, directory: Path, assembly: Assembly, disks: dict[str, Disk], environment: Environment):
+        self.directory, self.config, self.environment = directory, assembly.config, environment
+        self.record = assembly.record
+        self.names = [node.name for node in self.config.tree.disks]
+        self.numbers = {name: number for number, name in enumerate(self.names)}
+        self.disks = disks
+        """The open file of each slot that has one, in service or not."""
+        self.changed = {name: slot for name, slot in assembly.slots.items() if slot != Slot(name)}
+        """The slots that are not as they were created. Replaced as a whole, like `view`."""
+        self.table = np.zeros((len(self.names), abi.DISK_WORDS), np.int64)
+        self.mutex = threading.RLock()
+        self.pending = True
+        self.cured = False
+        """Whether a write has made lost data current, which the next flush must put on record."""
+        self.marks: dict[int, int] = {}
+        """For each region, a bit for each disk that may have unflushed writes there."""
+        self.wake = threading.Event()
+        """Set when a change may have made work for a spare or a rebuild."""
+        self._generation = assembly.newest_generation
+        self._saved = self.changed
+        self._home = directory.stat().st_ino
+        self._farewell: set[str] = set()
+        self._layered = 0
+        self.rewire(self.names)
+
+    def slot(self, name: str) -> Slot:
+        return self.changed.get(name) or Slot(name)
+
+    def disk(self, number: int) -> Disk:
+        return self.disks[self.names[number]]
+
+    def in_service(self) -> list[str]:
+        return [name for name in self.disks if self.slot(name).present]
+
+    def rewire(self, names: Iterable[str]) -> None:
+        """Take note that these slots have other files, or other layers over them."""
+        with self.mutex:
+            for name in names:
+                if (number := self.numbers.get(name)) is not None:
+                    disk = self.disks.get(name)
+                    self.table[number, : abi.SERIAL + 1] = (disk.file.fd, disk.serial) if disk else (-1, 0)
+                    self._layered &= ~(1 << number)
+                    self._layered |= (not disk or not disk.plain) << number
+            self.update({})
+
+    def update(self, slots: dict[str, Slot]) -> None:
+        with self.mutex:
+            changed = self.changed | slots
+            self.changed = {name: slot for name, slot in changed.items() if slot != Slot(name)}
+            defective = (self.numbers[name] for name, slot in self.changed.items() if slot.defects)
+            self.view = View.of(self.config, self.changed, self._layered | disk_mask(defective))
+
+    def change(self, name: str, **fields: Any) -> None:
+        with self.mutex:
+            self.update({name: replace(self.slot(name), **fields)})
+
+    def mark_stale(self, ranges: Iterable[tuple[int, int, int]]) -> None:
+        """Note that disks do not hold these ranges: disk, start, end."""
+        with self.mutex:
+            slots: dict[str, Slot] = {}
+            for number, start, end in ranges:
+                name = self.names[number]
+                slot = slots.get(name) or self.slot(name)
+                inside, change = slot.stale.at(start)
+                if inside and change >= end:
+                    continue
+                stale = slot.stale.plus(start, end)
+                if slot.present:
+                    self.pending = True
+                elif len(stale) > _MOST_MISSED_RANGES:
+                    stale = stale.coarsened(_MOST_MISSED_RANGES // 2)
+                slots[name] = replace(slot, stale=stale)
+            if slots and self.view.absent.issuperset(map(self.numbers.__getitem__, slots)):
+                self.changed = self.changed | slots  # The view is the same.
+            elif slots:
+                self.update(slots)
+
+    def mark_current(self, ranges: Iterable[tuple[int, int, int]]) -> None:
+        with self.mutex:
+            slots: dict[str, Slot] = {}
+            for number, start, end in ranges:
+                slot = slots.get(self.names[number]) or self.slot(self.names[number])
+                if slot.present:
+                    slots[self.names[number]] = replace(slot, stale=slot.stale.minus(start, end))
+            self.update(slots)
+
+    def too_fragmented(self) -> bool:
+        """Return whether the superblock has no room to record more single ranges exactly."""
+        return sum(map(len, self.view.stale.values())) > _MOST_RECORDED_RANGES // 2
+
+    def note_defects(self, number: int, ranges: Ranges) -> None:
+        with self.mutex:
+            defects = self.slot(self.names[number]).defects
+            if (more := defects | ranges) != defects and sum(map(len, self.view.defects.values())) < 4096:
+                self.change(self.names[number], defects=more)
+
+    def clear_defects(self, number: int, start: int, end: int) -> None:
+        if number in self.view.defects:
+            with self.mutex:
+                self.change(self.names[number], defects=self.slot(self.names[number]).defects.minus(start, end))
+
+    def count_transient(self, number: int) -> None:
+        disk = self.disk(number)
+        disk.transient_errors += 1
+        disk.errors += 1
+
+    def retire_if_flaky(self, number: int) -> bool:
+        with self.mutex:
+            if self.disk(number).transient_errors < TRANSIENT_LIMIT or number in self.view.absent:
+                return False
+            if self.view.without({number}).lost_bytes() > self.view.lost_bytes():
+                return False
+            self.retire([self.names[number]], Gone("too many transient errors"))
+            return True
+
+    def retire(self, names: Iterable[str], cause: Gone) -> None:
+        """Take disks out of service. The caller commits."""
+        with self.mutex:
+            slots = {}
+            for name in names:
+                if not (slot := self.slot(name)).present:
+                    continue
+                stale = slot.stale
+                if cause.state == "truncated":
+                    stale = self.config.whole_disk
+                elif self._try_flush(name):
+                    self._farewell.add(name)
+                else:
+                    stale |= self._unflushed(name)
+                slots[name] = replace(
+                    slot,
+                    state=cause.state,
+                    stale=stale,
+                    rebuilding=False,
+                    left=slot.left or (self.record.id,),
+                    left_generation=slot.left_generation or self.record.generation,
+                )
+                self.environment.emit("disk-left", node=name, state=cause.state, cause=str(cause))
+            if slots:
+                self.pending = True
+                self.update(slots)
+                self.wake.set()
+
+    def readmit(self, name: str) -> None:
+        """Put a disk that has left back in service, to catch up. The caller holds all stripes, and commits."""
+        self.change(name, state="present", rebuilding=bool(self.slot(name).stale))
+        self.disks[name].transient_errors = 0
+        self.environment.emit("disk-returned", node=name, behind=self.slot(name).stale.total)
+        self.wake.set()
+
+    def _try_flush(self, name: str) -> bool:
+        try:
+            self.disks[name].device.flush()
+        except DiskError:
+            return False
+        return True
+
+    def _unflushed(self, name: str) -> Ranges:
+        """Return where a disk that cannot be flushed may have lost writes."""
+        if name not in self.numbers:
+            return Ranges()
+        bit = 1 << self.numbers[name]
+        marked = region_bytes((region for region, mask in self.marks.items() if mask & bit), self.config)
+        return marked | self.record.slots.get(name, Slot(name)).stale
+
+    def attempt(self, name: str, call: Callable[[Disk], object]) -> bool:
+        """Do metadata I/O or a flush on a disk. If that fails, retire the disk and return False."""
+        try:
+            call(self.disks[name])
+        except DiskError as error:
+            self.disks[name].errors += 1
+            with self.mutex:
+                # A second flush may succeed although the first has dropped the data.
+                self.change(name, stale=self.slot(name).stale | self._unflushed(name))
+                cause = "transient errors" if isinstance(error, Transient) else str(error)
+                self.retire([name], error if isinstance(error, Gone) else Gone(cause))
+                self._farewell.discard(name)
+            return False
+        return True
+
+    def flush(self) -> None:
+        """Make all finished writes durable, or raise `DataLoss` if a disk took some with it."""
+        with self.mutex:
+            before = self.view
+            sound = self._flush_disks()
+            if not sound or self.cured:
+                self.commit()
+            if not sound and self.view.lost_bytes() > before.lost_bytes():
+                raise DataLoss()
+
+    def _flush_disks(self) -> bool:
+        sound = True
+        for number in np.flatnonzero(self.table[:, abi.UNFLUSHED]).tolist():
+            self.table[number, abi.UNFLUSHED] = 0
+            if number not in self.view.absent:
+                sound &= self.attempt(self.names[number], _flush)
+        return sound
+
+    def ready_to_write(self) -> None:
+        with self.mutex:
+            if self.pending:
+                self.commit(dirty=True)
+
+    def commit(self, dirty: bool | None = None, keep_epoch: bool = False) -> None:
+        """Put the present state on every disk in service."""
+        with self.mutex:
+            self.pending = True
+            while not self._try_commit(self.record.dirty if dirty is None else dirty, keep_epoch):
+                pass
+            self.cured, self._saved = False, self.changed
+            self.pending = keep_epoch or not self.record.dirty
+
+    @property
+    def unsaved(self) -> bool:
+        return self.changed != self._saved
+
+    def _try_commit(self, dirty: bool, keep_epoch: bool) -> bool:
+        self._flush_disks()
+        old, new_id = self.record, self.environment.new_id()
+        # A disk that still works is told that it has left, so that it cannot pass for current when alone.
+        farewell = [name for name in sorted(self._farewell) if name in self.disks and not self.slot(name).present]
+        told = {name: replace(self.slot(name), left=(*self.slot(name).left, new_id)) for name in farewell}
+        told |= {n: replace(s, left=(), left_generation=0) for n, s in self.changed.items() if s.present and s.left}
+        record = Record(
+            generation=self._generation + 1,
+            id=new_id,
+            history=(*old.history, (old.generation, old.id))[-HISTORY:],
+            dirty=dirty,
+            epoch=old.epoch if keep_epoch else new_id,
+            slots=_recordable(self.changed | told),
+        )
+        packed = superblock.pack_record(record)
+
+        def put(name: str, offset: int) -> Callable[[Disk], None]:
+            data = superblock.encode(self.config, name, self.slot(name).media, self._home, packed)
+            return lambda disk: write_bytes(disk.device, offset, data)
+
+        def everywhere(offset: int) -> bool:
+            names = self.in_service()
+            written = [name for name in names if self.attempt(name, put(name, offset))]
+            return sum(self.attempt(name, _flush) for name in written) == len(names)
+
+        if not everywhere(superblock.COPIES[0]):
+            return False
+        self.record, self._generation = record, record.generation
+        self.update(told)
+        self._farewell.clear()
+        settled = everywhere(superblock.COPIES[1])
+        for name in farewell:
+            try:
+                for offset in superblock.COPIES:
+                    put(name, offset)(self.disks[name])
+                    self.disks[name].device.flush()
+            except DiskError:
+                continue
+        return settled
+
+
+def _flush(disk: Disk) -> None:
+    disk.device.flush()
+    disk.file.check_size()
+
+
+def _recordable(slots: dict[str, Slot]) -> dict[str, Slot]:
+    """Bound the ranges in a record. Calling more stale than is never gives a wrong byte."""
+    most = _MOST_RECORDED_RANGES
+    while sum(min(len(slot.stale), most) for slot in slots.values()) > _MOST_RECORDED_RANGES and most > 1:
+        most //= 2
+    return {n: replace(slot, stale=slot.stale.coarsened(most)) for n, slot in slots.items() if slot != Slot(n)}

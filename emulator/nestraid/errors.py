@@ -1,0 +1,44 @@
+"""The errors that callers see. Each message names the cause and, where there is one, the cure."""
+
+import errno
+from collections.abc import Iterable
+
+
+class NestraidError(Exception):
+    """An operation could not be done."""
+
+
+class UsageError(NestraidError, ValueError):
+    """A wrong layout, size, node, path or option. Nothing was changed."""
+
+
+class ArrayBusy(NestraidError):
+    """Another process holds the array."""
+
+
+class DataLoss(OSError):
+    """The redundancy left cannot give or take these bytes. `ranges` holds their offsets and lengths."""
+
+    def __init__(self, ranges: Iterable[tuple[int, int]] = ()) -> None:
+        self.ranges = list(ranges)
+        where = ""
+        if self.ranges:
+            where = f": {sum(length for _, length in self.ranges)} bytes, from offset {self.ranges[0][0]} on"
+        super().__init__(errno.EIO, f"data is lost{where}; `nestraid status` lists the ranges")
+
+    def __reduce__(self) -> tuple[type["DataLoss"], tuple[list[tuple[int, int]]]]:
+        return DataLoss, (self.ranges,)
+
+
+class PowerCut(OSError):
+    """An injected power cut has stopped the array."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(errno.EIO, "a power cut has stopped the array; close it and open it again")
+
+
+def describe(error: BaseException) -> str:
+    """Return an error's message without Python's errno prefix."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)

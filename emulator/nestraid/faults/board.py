@@ -1,0 +1,220 @@
+"""The faults of an open array: plant, list and clear them, and keep each disk's layers in step."""
+
+import contextlib
+import fnmatch
+import re
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+from nestraid.devices.device import Device, DiskError, read_bytes
+from nestraid.engine.core import Engine
+from nestraid.errors import NestraidError, PowerCut, UsageError
+from nestraid.faults import store
+from nestraid.faults.layer import FaultLayer, Live, garble
+from nestraid.faults.model import Fault, Options, Planted, covered, parse_options
+from nestraid.faults.power import Power
+from nestraid.faults.store import Store
+from nestraid.layout.tree import TOP, Node
+from nestraid.meta.config import Config
+from nestraid.ranges import Ranges
+
+_POWER_KINDS = ("volatile-cache", "power-cut")
+_FATAL_KINDS = ("dead", "dropout")
+_PIECE = 1 << 20
+
+
+def resolve(config: Config, domains: dict[str, list[str]], name: str) -> list[Node]:
+    """Return the nodes that a name stands for: a node, a failure domain, or a pattern such as `*.1`."""
+    if name in domains:
+        return [config.tree.node(member) for member in domains[name]]
+    if "*" not in name:
+        return [config.tree.node(name)]
+    depth = name.count(".") + 1
+    nodes = [n for n in config.tree.nodes.values() if n.depth == depth and fnmatch.fnmatchcase(n.name, name)]
+    return nodes or [config.tree.node(name)]
+
+
+def domain_members(config: Config, name: str, nodes: Sequence[str]) -> list[str]:
+    if not re.fullmatch(r"[A-Za-z][\w-]{0,63}", name) or name == TOP:
+        raise UsageError(f"{name!r} cannot name a failure domain; use a letter, then letters, digits, - and _")
+    return list(dict.fromkeys(node.name for given in nodes for node in resolve(config, {}, str(given))))
+
+
+def check_fault(
+    config: Config, domains: dict[str, list[str]], node: str, kind: str, given: dict[str, Any]
+) -> tuple[Options, dict[str, Ranges]]:
+    """Return a fault's options and the ranges of each slot that it covers, or refuse it."""
+    options, nodes = parse_options(kind, given), resolve(config, domains, node)
+    if kind in _POWER_KINDS:
+        if node != TOP:
+            raise UsageError(f"{kind} acts on all disks; give `{TOP}` as the node")
+        return options, {}
+    slots: dict[str, Ranges] = {}
+    for each in nodes:
+        if kind in _FATAL_KINDS:
+            slots |= dict.fromkeys(set(config.slots_under(each.name)) - slots.keys(), Ranges())
+        for name, ranges in covered(config, each, kind, options).items():
+            slots[name] = slots.get(name, Ranges()) | ranges
+    return options, dict(sorted(slots.items()))
+
+
+class Board:
+    def __init__(self, engine: Engine, stored: Store) -> None:
+        self._engine, self._members, self._environment = engine, engine.members, engine.environment
+        ours = stored.array_id == engine.config.array_id
+        self._store = stored if ours else Store(array_id=engine.config.array_id)
+        self._live = {fault.id: Live(fault, self._environment.clock.now()) for fault in self._store.faults}
+        self._saving = threading.Lock()
+        self._unsaved = False
+        self._power: Power | None = None
+        self.rewire()
+
+    @property
+    def may_stall(self) -> bool:
+        return any(live.fault.kind in ("slow", "hang") for live in self._live.values())
+
+    def faults(self) -> list[Fault]:
+        return [live.fault.public() for live in self._live.values()]
+
+    def domains(self) -> dict[str, list[str]]:
+        return dict(self._store.domains)
+
+    def define_domain(self, name: str, nodes: Sequence[str]) -> None:
+        members = domain_members(self._engine.config, name, nodes)
+        with self._engine.changing():
+            self._store.domains = {k: v for k, v in (self._store.domains | {name: members}).items() if v}
+            self.save(always=True)
+
+    def inject(self, node: str, kind: str, given: dict[str, Any]) -> Fault:
+        engine, members = self._engine, self._members
+        options, slots = check_fault(engine.config, self._store.domains, node, kind, given)
+        at_once = not options.conditional and (kind == "corrupt" or options.offset is options.length is None)
+        with engine.quiet() if kind in _POWER_KINDS or (at_once and kind == "corrupt") else engine.changing():
+            names = [name for name in slots if name in members.disks]
+            if slots and not names:
+                raise NestraidError(f"{node} has no file to put a fault on; replace it first")
+            targets = {members.slot(name).media: slots[name] for name in names}
+            fault = Planted(self._store.next_id, kind, node, options, targets=targets)
+            live = Live(fault, self._environment.clock.now())
+            self._store.next_id += 1
+            self._environment.emit("fault-injected", fault=fault.id, kind=kind, node=node)
+            if at_once and kind == "corrupt":
+                self._corrupt(fault, {name: slots[name] for name in names})
+            elif at_once and kind in _FATAL_KINDS:
+                fault.struck, fault.fired = True, 1
+                members.retire(names, live.gone())
+            self._live = self._live | {fault.id: live}
+            self.rewire()
+            self.save(always=True)
+            if kind == "power-cut" and not options.at_write:
+                self._cut(fault)
+            elif fault.struck:
+                members.commit()
+        return fault.public()
+
+    def _corrupt(self, fault: Planted, slots: dict[str, Ranges]) -> None:
+        rng, base = fault.rng(), self._engine.config.data_offset
+        for name, ranges in slots.items():
+            disk = self._members.disks[name]
+            with contextlib.suppress(DiskError):
+                disk.device.flush()  # A later power cut must not take the damage back.
+                for start, end in ranges:
+                    for offset in range(start, end, _PIECE):
+                        data = read_bytes(disk.file, base + offset, min(_PIECE, end - offset))
+                        garble(data, rng)
+                        disk.file.write(base + offset, data)
+        fault.fired, fault.targets = 1, {}
+
+    def clear(self, fault_id: int | None) -> None:
+        """Remove one fault, or with None all. What a fault has done to the data stays done."""
+        if fault_id is not None and fault_id not in self._live:
+            known = ", ".join(map(str, self._live)) or "none"
+            raise UsageError(f"there is no fault {fault_id}; the faults are: {known}")
+        ending = [live for live in self._live.values() if fault_id in (None, live.fault.id)]
+        for live in ending:
+            live.over.set()
+        members = self._members
+        quiet = any(live.fault.kind in ("dropout", *_POWER_KINDS) for live in ending)
+        with self._engine.quiet() if quiet else self._engine.changing():
+            away = self._store.away()
+            self._live = {id: live for id, live in self._live.items() if live not in ending}
+            self.rewire()
+            self.save(always=True)
+            for live in ending:
+                self._environment.emit("fault-cleared", fault=live.fault.id)
+            back = away - self._store.away()
+            for name in list(members.disks):
+                if members.slot(name).state == "missing" and members.slot(name).media in back:
+                    members.readmit(name)
+                    self._engine.marks.forget(name)
+            if members.unsaved:
+                members.commit()
+
+    def rewire(self) -> None:
+        """Give each disk the layers that its faults need, and the others none. The caller holds the mutex."""
+        members = self._members
+        in_slots = {members.slot(name).media for name in (*members.disks, *members.changed)}
+        replaced = [
+            f.id for live in self._live.values() if (f := live.fault).targets and in_slots.isdisjoint(f.targets)
+        ]
+        self._unsaved |= bool(replaced)
+        self._live = {id: live for id, live in self._live.items() if id not in replaced}
+        self._store.faults = [live.fault for live in self._live.values()]
+        if not any(fault.kind in _POWER_KINDS for fault in self._store.faults):
+            self._power = None
+        elif not self._power:
+            self._power = Power(self._count_write)
+        for name, disk in members.disks.items():
+            media = members.slot(name).media
+            device: Device = self._power.layer(disk.file) if self._power else disk.file
+            if faults := [live for live in self._live.values() if media in live.fault.targets]:
+                device = FaultLayer(device, members.config, self._environment, name, media, faults, self._changed)
+            disk.device = device
+        members.rewire(members.disks)
+
+    def _changed(self) -> None:
+        self._unsaved = True
+        self._members.wake.set()
+
+    def _count_write(self) -> None:
+        for live in self._live.values():
+            if live.fault.kind in _POWER_KINDS:
+                live.fault.seen += 1
+                if live.fault.seen == live.fault.options.at_write:
+                    self._cut(live.fault)
+
+    def _cut(self, fault: Planted) -> None:
+        assert self._power
+        self._engine.locks.refusal = PowerCut
+        dropped, torn = self._power.cut(fault.options.seed)
+        fault.fired = 1
+        self._store.faults = [each for each in self._store.faults if each is not fault]
+        self.save(always=True)
+        self._environment.emit("power-cut", fault=fault.id, dropped=dropped, torn=torn)
+
+    def tick(self) -> None:
+        """Take out the fellows of a disk that a fault has struck, and end the dropouts whose time is up."""
+        members = self._members
+        for live in [live for live in self._live.values() if live.fault.struck]:
+            duration = live.fault.options.duration
+            if duration is not None and self._environment.clock.now() >= live.struck_at + duration:
+                with contextlib.suppress(UsageError):  # Someone else has just cleared it.
+                    self.clear(live.fault.id)
+                continue
+            with self._engine.changing():
+                names = [name for name in members.in_service() if members.slot(name).media in live.fault.targets]
+                if names and live.fault.id in self._live:
+                    members.retire(names, live.gone())
+                    members.commit()
+        self.save()
+
+    def end_waits(self) -> None:
+        for live in self._live.values():
+            live.over.set()
+
+    def save(self, always: bool = False) -> None:
+        with self._saving:
+            if always or self._unsaved:
+                self._unsaved = False
+                store.save(self._members.directory, self._store)

@@ -1,0 +1,107 @@
+"""A volatile write cache under every disk, and the power cut that empties it.
+
+Writes go to the files at once, and what they replaced is kept until the disk is flushed. A cut
+takes all of them back, then lets each land whole, in some of its sectors, or not at all.
+"""
+
+import random
+import threading
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+from nestraid.devices.device import SECTOR, Bytes, Gone, read_bytes
+from nestraid.devices.file import MemberFile
+from nestraid.errors import PowerCut
+
+CACHE_BYTES = 64 << 20
+"""Beyond this much a disk has written its oldest data out by itself."""
+
+
+class _Write(NamedTuple):
+    number: int
+    offset: int
+    old: Bytes
+    new: Bytes
+    durable: bool
+
+
+class Power:
+    def __init__(self, on_write: Callable[[], None]) -> None:
+        self.lock = threading.RLock()
+        self.off = False
+        self.writes = 0
+        self.on_write = on_write
+        self._caches: dict[MemberFile, CacheLayer] = {}
+
+    def layer(self, file: MemberFile) -> "CacheLayer":
+        with self.lock:
+            self._caches = {file: cache for file, cache in self._caches.items() if file.fd >= 0}
+            return self._caches.setdefault(file, CacheLayer(file, self))
+
+    def check(self) -> None:
+        if self.off:
+            raise PowerCut
+
+    def cut(self, seed: int) -> tuple[int, int]:
+        """Stop all I/O. Return how many writes were dropped, and how many torn."""
+        with self.lock:
+            self.off = True
+            fates = [fate for file, cache in self._caches.items() if file.fd >= 0 for fate in cache.lose(seed)]
+        return fates.count("dropped"), fates.count("torn")
+
+
+class CacheLayer:
+    def __init__(self, file: MemberFile, power: Power) -> None:
+        self._file, self._power = file, power
+        self._writes: deque[_Write] = deque()
+        self._bytes = 0
+
+    def read_into(self, offset: int, buffer: Bytes) -> None:
+        with self._power.lock:
+            self._power.check()
+            self._file.read_into(offset, buffer)
+
+    def write(self, offset: int, data: Bytes, durable: bool = False) -> None:
+        power = self._power
+        with power.lock:
+            power.check()
+            old = read_bytes(self._file, offset, len(data))
+            power.writes += 1
+            # Until the call returns, even a durable write may be lost.
+            self._writes.append(_Write(power.writes, offset, old, data.copy(), False))
+            self._bytes += len(data)
+            self._file.write(offset, data, durable)
+            power.on_write()
+            power.check()
+            self._writes[-1] = self._writes[-1]._replace(durable=durable)
+            while self._bytes > CACHE_BYTES:
+                self._bytes -= len(self._writes.popleft().new)
+
+    def flush(self) -> None:
+        with self._power.lock:
+            self._power.check()
+            self._file.flush()
+            self._writes.clear()
+            self._bytes = 0
+
+    def next_data(self, offset: int) -> int:
+        self._power.check()
+        return self._file.next_data(offset)
+
+    def lose(self, seed: int) -> list[str]:
+        fates = []
+        try:
+            for write in reversed(self._writes):
+                self._file.write(write.offset, write.old)
+            for write in self._writes:
+                rng = random.Random(f"{seed}/{write.number}")
+                fates.append(fate := "landed" if write.durable else rng.choice(("landed", "dropped", "torn")))
+                if fate == "landed":
+                    self._file.write(write.offset, write.new)
+                for start in range(-(write.offset % SECTOR), len(write.new), SECTOR) if fate == "torn" else ():
+                    if rng.getrandbits(1):
+                        self._file.write(write.offset + max(0, start), write.new[max(0, start) : start + SECTOR])
+        except Gone:
+            pass  # The file itself is damaged, and is found so at the next opening.
+        return fates

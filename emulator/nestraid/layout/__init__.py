@@ -1,0 +1,1 @@
+"""Layouts as data: notation, placement and codes. No I/O."""

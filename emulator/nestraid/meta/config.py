@@ -1,0 +1,156 @@
+"""An array's fixed parameters, and where things lie in a member file."""
+
+import functools
+from typing import Literal, get_args
+
+import msgspec
+
+from nestraid.devices.disk import BLOCK, SUM_BYTES
+from nestraid.errors import UsageError
+from nestraid.layout.notation import parse
+from nestraid.layout.tree import Layout, Node
+from nestraid.ranges import Ranges
+from nestraid.units import format_size, parse_size
+
+Consistency = Literal["none", "bitmap", "journal"]
+
+MIB = 1 << 20
+SUPERBLOCK_BYTES = 256 << 10
+BITMAP_OFFSET = 2 * SUPERBLOCK_BYTES
+BITMAP_BYTES = 4096
+MAX_REGIONS = 16384
+JOURNAL_OFFSET = MIB
+
+MAX_DISKS = 16384
+MAX_DISK_SIZE = 1 << 50
+MIN_CHUNK, MAX_CHUNK = 512, 64 * MIB
+
+
+class Config(msgspec.Struct, frozen=True):
+    array_id: str
+    layout: str
+    disk_size: int
+    chunk: int
+    spares: int
+    spare_groups: int
+    consistency: Consistency
+    region: int
+    """The bytes of each disk that one bit of the bitmap stands for."""
+    journal_bytes: int
+    sums_offset: int
+    """0 without checksums."""
+    data_offset: int
+
+    @property
+    def tree(self) -> Layout:
+        return _tree(self.layout)
+
+    @property
+    def size(self) -> int:
+        return self.disk_size * self.tree.cells
+
+    @property
+    def file_size(self) -> int:
+        return self.data_offset + self.disk_size
+
+    @property
+    def whole_disk(self) -> Ranges:
+        return Ranges((0, self.disk_size))
+
+    def spare_disks_of(self, group: Node, stand_in: str | None = None) -> list[str]:
+        """Return the spare disks of a group, or of the spare group that can stand in for it."""
+        count = self.spares if _has_disks(group) else 0
+        return [f"{stand_in}.s{n}" if stand_in else group.member_name(f"s{n}") for n in range(count)]
+
+    def spare_groups_of(self, group: Node) -> dict[str, Node]:
+        """Return the spare groups beside a group's lowest-level members, each with the one it is built like."""
+        lowest = [member for member in group.members if member.level and len(member.members) == len(member.disks)]
+        model = max(lowest, key=lambda member: len(member.disks), default=None)
+        return {group.member_name(f"g{n}"): model for n in range(self.spare_groups) if model}
+
+    def slot_names(self) -> list[str]:
+        """Return every place that holds a file: the disks in order, then the spares."""
+        names = [disk.name for disk in self.tree.disks]
+        for group in self.tree.nodes.values():
+            names += self.spare_disks_of(group)
+            for name, model in self.spare_groups_of(group).items():
+                names += [f"{name}.{disk.index}" for disk in model.members] + self.spare_disks_of(model, name)
+        return names
+
+    def slots_under(self, node: str) -> list[str]:
+        """Return the slots that a user's node name stands for; a group's spares go with it."""
+        if node == self.tree.top.name:
+            return self.slot_names()
+        slots = [name for name in self.slot_names() if name == node or name.startswith(f"{node}.")]
+        if not slots:
+            self.tree.node(node)
+        return slots
+
+
+def _has_disks(group: Node) -> bool:
+    return any(not member.level for member in group.members)
+
+
+@functools.lru_cache(16)
+def _tree(text: str) -> Layout:
+    shape = parse(text)
+    if shape.disks > MAX_DISKS:
+        raise UsageError(f"{shape} has {shape.disks:,} disks; an array takes at most {MAX_DISKS:,}")
+    return Layout(shape)
+
+
+def file_name(slot: str) -> str:
+    return f"disk-{slot}.img" if slot.replace(".", "").isdigit() else f"spare-{slot}.img"
+
+
+def _rounded_up(size: int, unit: int) -> int:
+    return size + -size % unit
+
+
+def configure(
+    array_id: str,
+    layout: str,
+    disk_size: int | str,
+    chunk: int | str,
+    spares: int,
+    spare_groups: int,
+    consistency: str,
+    checksums: bool,
+) -> Config:
+    """Check what a user asked for, and lay out the member files."""
+    tree = _tree(str(layout))
+    size, chunk = parse_size(disk_size, "disk size"), parse_size(chunk, "chunk")
+    least = BLOCK if checksums else MIN_CHUNK
+    if not least <= chunk <= MAX_CHUNK or chunk.bit_count() != 1:
+        span = f"{format_size(least)} to {format_size(MAX_CHUNK)}"
+        raise UsageError(f"the chunk must be a power of two from {span}, not {chunk} bytes")
+    most = min(MAX_DISK_SIZE, (1 << 62) // tree.cells)
+    if not chunk <= size <= most:
+        span = f"one chunk ({format_size(chunk)}) to {format_size(most)}"
+        raise UsageError(f"the disk size must be from {span}, not {size} bytes")
+    if consistency not in get_args(Consistency):
+        raise UsageError(f"consistency is one of {', '.join(get_args(Consistency))}, not {consistency!r}")
+    for count in (spares, spare_groups):
+        if not isinstance(count, int) or not 0 <= count <= 64:
+            raise UsageError(f"the count of spares must be from 0 to 64, not {count!r}")
+    if spare_groups and len(tree.top.members) == len(tree.disks):
+        raise UsageError(f"{tree} is not nested, so it takes no spare groups; use spare disks")
+    size -= size % chunk
+    journal_bytes = max(16 * MIB, 2 * chunk) if consistency == "journal" else 0
+    sums_offset = JOURNAL_OFFSET + journal_bytes
+    config = Config(
+        array_id=array_id,
+        layout=str(tree),
+        disk_size=size,
+        chunk=chunk,
+        spares=spares,
+        spare_groups=spare_groups,
+        consistency=msgspec.convert(consistency, Consistency),
+        region=_rounded_up(max(4 * MIB, -(-size // MAX_REGIONS)), chunk),
+        journal_bytes=journal_bytes,
+        sums_offset=sums_offset if checksums else 0,
+        data_offset=_rounded_up(sums_offset + (size // BLOCK * SUM_BYTES if checksums else 0), MIB),
+    )
+    if (files := len(config.slot_names())) > MAX_DISKS:
+        raise UsageError(f"with its spares {tree} has {files:,} disks; an array takes at most {MAX_DISKS:,}")
+    return config

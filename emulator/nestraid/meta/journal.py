@@ -1,0 +1,61 @@
+"""The journal: each disk logs its own part of a write before any disk is written in place.
+
+There is no journal device to lose. Writes are logged one at a time, so all but the last are
+complete. The last is replayed if every one of its disks that is still there has it: then the
+stripe is new throughout. Otherwise no disk was written in place, and it is old throughout.
+
+A log counts only under the epoch in the array's record. Every commit flushes the disks and starts
+a new epoch, which empties all logs at once.
+"""
+
+import struct
+import zlib
+from collections.abc import Iterator
+
+import msgspec
+
+from nestraid.devices.device import Device, Unreadable, read_bytes
+from nestraid.meta.config import JOURNAL_OFFSET, Config
+
+_MAGIC = b"NRJE"
+_FRAME = struct.Struct("<4sII")  # Magic, length of the body, its CRC-32.
+_ALIGNMENT = 4096
+
+
+class Entry(msgspec.Struct, frozen=True, array_like=True):
+    epoch: str
+    sequence: int
+    start: int
+    end: int
+    """The range of the data area that the whole write lies in, on all its disks."""
+    disks: bytes
+    """A bit for each disk that is written."""
+    extents: list[tuple[int, bytes]]
+    """This disk's part: offsets and content."""
+
+
+def encode(entry: Entry) -> bytes:
+    body = msgspec.msgpack.encode(entry)
+    frame = _FRAME.pack(_MAGIC, len(body), zlib.crc32(body)) + body
+    return frame + bytes(-len(frame) % _ALIGNMENT)
+
+
+def entries(device: Device, config: Config, epoch: str) -> Iterator[Entry]:
+    """Yield a disk's intact entries of this epoch, in order."""
+    at = 0
+    while at < config.journal_bytes:
+        try:
+            magic, length, checksum = _FRAME.unpack(read_bytes(device, JOURNAL_OFFSET + at, _FRAME.size).data)
+            if magic != _MAGIC or at + _FRAME.size + length > config.journal_bytes:
+                return
+            body = read_bytes(device, JOURNAL_OFFSET + at + _FRAME.size, length).data
+            if zlib.crc32(body) != checksum:
+                return
+            entry = msgspec.msgpack.decode(body, type=Entry)
+        except (Unreadable, msgspec.DecodeError):
+            return
+        if entry.epoch != epoch:
+            return
+        yield entry
+        at += _FRAME.size + length
+        at += -at % _ALIGNMENT

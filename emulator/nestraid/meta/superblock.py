@@ -1,0 +1,121 @@
+"""The superblock: whose member a file is, and the last state of the array that it was told.
+
+A new state goes to the first copy on every disk, and only when all of those are durable to the
+second. So whatever stands in one second copy stands on every disk that was in service, and a torn
+write damages one copy only. docs/format.md has the bytes.
+"""
+
+import functools
+import struct
+import zlib
+from typing import Annotated, Literal
+
+import msgspec
+
+from nestraid.errors import NestraidError
+from nestraid.meta.config import SUPERBLOCK_BYTES, Config
+from nestraid.ranges import Ranges
+
+MAGIC = b"NESTRAID"
+VERSION = 1
+COPIES = (0, SUPERBLOCK_BYTES)
+_FRAME = struct.Struct("<8sIII")  # Magic, CRC-32 of all that follows it, version, length of the body.
+_LARGEST_RECORD = 64 << 20
+
+SlotState = Literal["present", "failed", "missing", "truncated", "foreign", "empty"]
+
+
+class Slot(msgspec.Struct, frozen=True, omit_defaults=True):
+    """One place for a disk."""
+
+    media: str
+    """Which file belongs here. A file made with the array is named after its first slot."""
+    state: SlotState = "present"
+    left: tuple[str, ...] = ()
+    """Out of service: the ids of the records that the file may have been told last."""
+    left_generation: int = 0
+    stale: Ranges = Ranges()
+    """Where the disk does not hold the array's content."""
+    defects: Ranges = Ranges()
+    """Where the last read failed and could not be repaired."""
+    rebuilding: bool = False
+
+    @property
+    def present(self) -> bool:
+        return self.state == "present"
+
+
+class Record(msgspec.Struct, frozen=True):
+    """The state of the whole array. Slots that are as they were created are left out."""
+
+    generation: Annotated[int, msgspec.Meta(ge=1)]
+    id: str
+    history: tuple[tuple[int, str], ...]
+    """The generations and ids of the latest earlier records."""
+    dirty: bool
+    epoch: str
+    """Journal entries with this mark are to be replayed."""
+    slots: dict[str, Slot]
+
+
+class Superblock(msgspec.Struct, frozen=True):
+    config: Config
+    media: str
+    home: int
+    """The directory's inode number, which decides between two arrays of which equally many files lie there."""
+    record: Record
+
+
+class _Body(msgspec.Struct):
+    config: Config
+    node: str
+    media: str
+    home: bytes
+    record: bytes
+
+
+class NewerFormat(NestraidError):
+    pass
+
+
+def pack_record(record: Record) -> bytes:
+    return zlib.compress(msgspec.msgpack.encode(record), 1)
+
+
+def encode(config: Config, node: str, media: str, home: int, packed_record: bytes) -> bytes:
+    body = msgspec.msgpack.encode(_Body(config, node, media, home.to_bytes(8, "little"), packed_record))
+    if _FRAME.size + len(body) > SUPERBLOCK_BYTES:
+        raise NestraidError("the list of damaged ranges has outgrown the superblock; export the array")
+    tail = struct.pack("<II", VERSION, len(body)) + body
+    return MAGIC + struct.pack("<I", zlib.crc32(tail)) + tail
+
+
+def encoded_length(head: bytes) -> int:
+    """Return how many bytes a copy that begins with `head` has; 0 if it is none."""
+    if len(head) < _FRAME.size or not head.startswith(MAGIC):
+        return 0
+    return int(min(SUPERBLOCK_BYTES, _FRAME.size + _FRAME.unpack_from(head)[3]))
+
+
+@functools.lru_cache(8)
+def _unpack_record(packed: bytes) -> Record:
+    return msgspec.msgpack.decode(zlib.decompressobj().decompress(packed, _LARGEST_RECORD), type=Record)
+
+
+def decode(data: bytes, name: str) -> Superblock | None:
+    """Return None for a damaged copy."""
+    length = encoded_length(data)
+    if not length:
+        return None
+    _, checksum, version, _ = _FRAME.unpack_from(data)
+    if zlib.crc32(data[len(MAGIC) + 4 : length]) != checksum:
+        return None
+    if version > VERSION:
+        raise NewerFormat(
+            f"{name} has format version {version}, and this nestraid reads up to {VERSION}; upgrade nestraid"
+        )
+    try:
+        body = msgspec.msgpack.decode(data[_FRAME.size : length], type=_Body)
+        return Superblock(body.config, body.media, int.from_bytes(body.home, "little"), _unpack_record(body.record))
+    except (msgspec.DecodeError, zlib.error, UnicodeDecodeError):
+        return None

@@ -1,0 +1,127 @@
+"""A straight-line program over chunk buffers: all reads, then all sums, then all writes.
+
+A program names no offsets, only disks, rows counted from its first stripe, and buffer *slots*. So
+one program serves every stripe of the same phase and every byte range within the chunks.
+Slot i >= 0 is chunk i of the caller's buffer; slot ~i is scratch buffer i.
+"""
+
+import functools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nestraid_kernels import tables
+
+
+class Value:
+    """The content of one chunk buffer. It is written once."""
+
+    __slots__ = ("slot",)
+
+    def __init__(self, slot: int | None = None) -> None:
+        self.slot = slot
+
+
+Terms = dict[Value, int]
+Place = tuple[int, int]
+"""A disk and a row."""
+
+
+class Transfer(NamedTuple):
+    """One vectored call: consecutive rows of one disk."""
+
+    disk: int
+    row: int
+    slots: list[int]
+
+
+@functools.lru_cache(4096)
+def _table(rows: tuple[tuple[int, ...], ...], isa: str) -> NDArray[np.int64]:
+    return tables.prepare(np.array(rows, np.uint8), isa)
+
+
+class Builder:
+    def __init__(self) -> None:
+        self.reads: dict[Place, Value] = {}
+        self.writes: dict[Place, Value] = {}
+        self.sums: list[dict[Value, Terms]] = []
+        """Each item's sums have the same sources, and run as one kernel call."""
+
+    def read(self, place: Place) -> Value:
+        return self.reads.setdefault(place, Value())
+
+    def sum(self, terms: Iterable[tuple[Value, int]]) -> Value:
+        merged: Terms = {}
+        for value, coefficient in terms:
+            merged[value] = merged.get(value, 0) ^ coefficient
+        if list(merged.values()) == [1]:
+            return next(iter(merged))
+        return self._emit(merged, Value())
+
+    def deliver(self, value: Value, slot: int) -> None:
+        """Have `value` end up in a slot of the caller's buffer."""
+        if value.slot is None:
+            value.slot = slot
+        else:
+            self._emit({value: 1}, Value(slot))
+
+    def _emit(self, terms: Terms, result: Value) -> Value:
+        if not self.sums or next(iter(self.sums[-1].values())).keys() != terms.keys():
+            self.sums.append({})
+        self.sums[-1][result] = terms
+        return result
+
+
+class Program:
+    """The builder's result, also as int64 words for the compiled executor.
+
+    The words begin with the offsets of the reads, sums, writes and end. A transfer is disk, row,
+    count, slots. A sum is table address, source count, output count, source slots, output slots.
+    """
+
+    def __init__(self, builder: Builder, isa: str) -> None:
+        self.scratch_slots = 0
+        self.reads = self._transfers(builder.reads)
+        self._tables = []
+        sums = []
+        for group in builder.sums:
+            sources = list(next(iter(group.values())))
+            table = _table(tuple(tuple(terms[source] for source in sources) for terms in group.values()), isa)
+            self._tables.append(table)
+            sums += [table.ctypes.data, len(sources), len(group), *map(self.slot, [*sources, *group])]
+        self.writes = self._transfers(builder.writes)
+        self.read_cells, self.written_cells = len(builder.reads), len(builder.writes)
+        self.written_mask = disk_mask(transfer.disk for transfer in self.writes)
+        self.mask = self.written_mask | disk_mask(transfer.disk for transfer in self.reads)
+        reads, writes = (
+            [word for disk, row, slots in transfers for word in (disk, row, len(slots), *slots)]
+            for transfers in (self.reads, self.writes)
+        )
+        offsets = np.cumsum([4, len(reads), len(sums), len(writes)]).tolist()
+        self.words = np.array([*offsets, *reads, *sums, *writes], np.int64)
+        self.address: int = self.words.ctypes.data
+
+    def slot(self, value: Value) -> int:
+        if value.slot is None:
+            value.slot = ~self.scratch_slots
+            self.scratch_slots += 1
+        return value.slot
+
+    def _transfers(self, values: dict[Place, Value]) -> list[Transfer]:
+        transfers: list[Transfer] = []
+        for disk, row in sorted(values):
+            if (disk, row - 1) not in values:
+                transfers.append(Transfer(disk, row, []))
+            transfers[-1].slots.append(self.slot(values[disk, row]))
+        return transfers
+
+
+def disk_mask(disks: Iterable[int]) -> int:
+    """Return a set of disks as the bits of an integer."""
+    return sum(1 << disk for disk in set(disks))
+
+
+def masked_disks(mask: int) -> list[int]:
+    return [disk for disk, bit in enumerate(reversed(f"{mask:b}")) if bit == "1"]

@@ -1,0 +1,123 @@
+"""The arithmetic of one stripe: its present content, and its checks after a change."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from nestraid.layout.recovery import Recovery, recover
+from nestraid.layout.tree import Line, Stripe
+from nestraid.plan.program import Builder, Value
+
+
+class _Method(NamedTuple):
+    """A way to a line's new checks: from the change (read-modify-write), or from all its data."""
+
+    by_change: bool
+    checks: list[int]
+    reads: frozenset[int]
+
+
+class StripeMath:
+    def __init__(self, builder: Builder, stripe: Stripe, row: int, erased: frozenset[int]) -> None:
+        self.builder, self.stripe, self.row, self.erased = builder, stripe, row, erased
+        self._decoded: dict[int, Value] = {}
+        self._sources: dict[int, frozenset[int]] = {}
+
+    @functools.cached_property
+    def recovery(self) -> Recovery:
+        return recover(self.stripe, self.erased)
+
+    def known(self, disk: int) -> bool:
+        return disk not in self.erased or disk not in self.recovery.lost
+
+    def old(self, disk: int) -> Value:
+        """Return the present content of a known disk: read, or decoded."""
+        if disk not in self.erased:
+            return self.builder.read((disk, self.row))
+        if disk not in self._decoded:
+            terms = self.recovery.recipes[disk].items()
+            self._decoded[disk] = self.builder.sum([(self.old(source), value) for source, value in terms])
+        return self._decoded[disk]
+
+    def syndrome(self, line: Line, check: int) -> Value | None:
+        """Return a value that is zero where a check is right; None if a part of it is lost."""
+        terms = {line.disks[at]: value for at, value in line.code.sums[check].items()}
+        terms[line.checks[check]] = 1
+        if not all(map(self.known, terms)):
+            return None
+        return self.builder.sum([(self.old(disk), value) for disk, value in terms.items()])
+
+    def affected(self, data: Iterable[int]) -> tuple[list[Line], set[int]]:
+        """Return the lines whose checks follow these disks, upper levels first, and all that changes."""
+        lines: dict[Line, None] = {}
+        queue = sorted(data)
+        changed = set(queue)
+        for disk in queue:
+            for line in self.stripe.lines_of(disk):
+                if line not in lines and disk not in line.checks:
+                    lines[line] = None
+                    queue += line.checks
+                    changed.update(line.checks)
+        return sorted(lines, key=lambda line: line.depth), changed
+
+    def update(self, new: dict[int, Value], lines: list[Line], changed: set[int], wanted: set[int]) -> None:
+        """Add to `new` each wanted check that can be computed, with the fewest reads that are found."""
+        needed = set(wanted)
+        for line in reversed(lines):
+            if not needed.isdisjoint(line.checks):
+                needed.update(changed.intersection(line.data))
+        options: dict[Line, list[_Method]] = {}
+        computable = set(new)
+        for line in lines:
+            checks = [disk for disk in line.checks if disk in needed]
+            if computable >= changed.intersection(line.data) and (ways := self._ways(line, checks, changed)):
+                options[line] = ways
+                computable.update(ways[0].checks)
+        for line, method in _cheapest(options).items():
+            for disk in method.checks:
+                terms = [(self.old(disk), 1)] if method.by_change else []
+                for at, value in line.code.sums[line.checks.index(disk)].items():
+                    source = line.disks[at]
+                    if source in changed:
+                        terms.append((new[source], value))
+                    if (source in changed) == method.by_change:
+                        terms.append((self.old(source), value))
+                new[disk] = self.builder.sum(terms)
+
+    def _ways(self, line: Line, checks: list[int], changed: set[int]) -> list[_Method]:
+        """Return the methods that yield the most of `checks`."""
+        ways = []
+        for by_change in (True, False):
+            data = [disk for disk in line.data if (disk in changed) == by_change]
+            reached = [disk for disk in checks if not by_change or self.known(disk)]
+            if reached and all(map(self.known, data)):
+                ways.append(_Method(by_change, reached, self._reads(data + reached if by_change else data)))
+        return [way for way in ways if len(way.checks) == len(ways[-1].checks)]
+
+    def _reads(self, disks: Iterable[int]) -> frozenset[int]:
+        """Return the sound disks from which these come."""
+        reads = set(disks)
+        for disk in reads & self.erased:
+            if disk not in self._sources:
+                self._sources[disk] = self._reads(self.recovery.recipes[disk])
+            reads |= self._sources[disk]
+        return frozenset(reads - self.erased)
+
+
+def _cheapest(options: dict[Line, list[_Method]]) -> dict[Line, _Method]:
+    """Choose a method for each line. Lines share reads, so three rules compete on the total."""
+
+    def apply(rule: Callable[[list[_Method], set[int]], _Method]) -> tuple[int, dict[Line, _Method]]:
+        reads: set[int] = set()
+        chosen = {}
+        for line in reversed(options):
+            chosen[line] = rule(options[line], reads)
+            reads |= chosen[line].reads
+        return len(reads), {line: chosen[line] for line in options}
+
+    results = (
+        apply(lambda ways, reads: min(ways, key=lambda way: len(way.reads - reads))),
+        apply(lambda ways, _: ways[0]),
+        apply(lambda ways, _: ways[-1]),
+    )
+    return min(results, key=lambda result: result[0])[1]

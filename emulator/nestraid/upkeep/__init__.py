@@ -1,0 +1,1 @@
+"""What is done to an array besides reading and writing it."""

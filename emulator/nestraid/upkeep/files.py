@@ -1,0 +1,149 @@
+"""An array's directory: making, opening and renaming its member files."""
+
+import contextlib
+import itertools
+import os
+import resource
+from collections.abc import Iterator
+from pathlib import Path
+
+from nestraid.devices.device import DiskError, write_bytes
+from nestraid.devices.disk import Disk
+from nestraid.devices.file import MemberFile, hold
+from nestraid.errors import NestraidError, UsageError
+from nestraid.meta import superblock
+from nestraid.meta.assemble import Assembly, scan
+from nestraid.meta.bitmap import write_bitmap
+from nestraid.meta.config import Config, file_name
+from nestraid.meta.superblock import Record
+
+_OTHER_FILES = 256
+
+
+@contextlib.contextmanager
+def held_directory(directory: Path) -> Iterator[int]:
+    """Hold the array in a directory against all other processes, and yield the directory's descriptor."""
+    if not directory.is_dir():
+        scan(directory)  # Raises with the cause.
+    fd = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        hold(fd, directory)
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def sync_directory(directory: Path) -> None:
+    fd = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(fd)
+    finally:
+        os.close(fd)
+
+
+def allow_open_files(count: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    needed = count + _OTHER_FILES
+    if hard != resource.RLIM_INFINITY and needed > hard:
+        raise NestraidError(f"{count} disks need {needed} open files, but the limit is {hard}; raise `ulimit -Hn`")
+    wanted = needed + count + len(os.listdir("/proc/self/fd"))  # A replacement opens before the old closes.
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))
+
+
+def _disk(path: Path, config: Config, create: bool = False) -> Disk:
+    return Disk(MemberFile(path, config.file_size, create), config.data_offset, config.sums_offset)
+
+
+def blank_disk(path: Path, config: Config) -> Disk:
+    """Make a member file, with the pages allocated that a full host must not keep us from writing."""
+    try:
+        disk = _disk(path, config, create=True)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    try:
+        write_bitmap(disk.file, [], durable=False)
+        for offset in superblock.COPIES:
+            disk.file.reserve(offset, 4096)
+    except BaseException as error:
+        discard(disk)
+        if isinstance(error, DiskError):
+            raise NestraidError(f"{path}: {error}") from error
+        raise
+    return disk
+
+
+def discard(disk: Disk) -> None:
+    if disk.file.is_at(disk.file.path):
+        disk.file.path.unlink()
+    disk.file.close()
+
+
+def create_members(directory: Path, config: Config, record_id: str) -> None:
+    """Make all member files, or none."""
+    names = config.slot_names()
+    allow_open_files(len(names))
+    if directory.exists() and not directory.is_dir():
+        raise UsageError(f"{directory} is not a directory; an array needs one of its own")
+    made = [path for path in (directory, *directory.parents) if not path.exists()]
+    disks: list[Disk] = []
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        with held_directory(directory):
+            taken = [file.name for file in scan(directory) if file.copies]
+            taken += [file_name(name) for name in names if os.path.lexists(directory / file_name(name))]
+            if taken:
+                raise NestraidError(
+                    f"{directory} already holds an array member, {taken[0]}; choose another directory"
+                )
+            record = Record(1, record_id, (), False, record_id, {})
+            home, packed = directory.stat().st_ino, superblock.pack_record(record)
+            for name in names:
+                disks.append(blank_disk(directory / file_name(name), config))
+                for offset in superblock.COPIES:
+                    write_bytes(disks[-1].file, offset, superblock.encode(config, name, name, home, packed))
+            for disk in disks:
+                disk.file.flush()
+            sync_directory(directory)
+    except BaseException as error:
+        for disk in disks:
+            discard(disk)
+        for path in made:
+            with contextlib.suppress(OSError):
+                path.rmdir()
+        if isinstance(error, DiskError):
+            raise NestraidError(f"cannot write in {directory}: {error}") from error
+        raise
+    for disk in disks:
+        disk.file.close()
+
+
+@contextlib.contextmanager
+def open_members(directory: Path, assembly: Assembly) -> Iterator[dict[str, Disk]]:
+    """Yield each slot's disk. Whatever the dictionary holds in the end is closed."""
+    allow_open_files(len(assembly.slots))
+    disks: dict[str, Disk] = {}
+    try:
+        for name in assembly.slots:
+            if name in assembly.files:
+                disks[name] = _disk(directory / assembly.files[name], assembly.config)
+        yield disks
+    finally:
+        for disk in disks.values():
+            disk.file.close()
+
+
+def set_aside(path: Path) -> None:
+    names = (path.with_name(f"{path.name}.aside-{number}") for number in itertools.count(1))
+    path.rename(next(name for name in names if not os.path.lexists(name)))
+
+
+def give_name(disk: Disk, slot: str, members: dict[str, Disk]) -> None:
+    """Rename a file after its slot. A stranger there is moved aside; another member is left alone."""
+    path = disk.file.path.with_name(file_name(slot))
+    if os.path.lexists(path):
+        if any(other.file.is_at(path) for other in members.values()):
+            return
+        set_aside(path)
+    if disk.file.is_at(disk.file.path):
+        disk.file.path = disk.file.path.rename(path)

@@ -1,0 +1,53 @@
+"""What an open array does by itself: spares, rebuilds that are due, and clearing the bitmap."""
+
+import threading
+from collections.abc import Callable
+
+from nestraid.engine.core import Engine
+from nestraid.environment import log
+from nestraid.errors import NestraidError, describe
+from nestraid.upkeep.media import Media
+from nestraid.upkeep.rebuild import Rebuilder
+
+SWEEP_SECONDS = 5.0
+_POLL_SECONDS = 0.25
+
+
+class Keeper:
+    def __init__(self, engine: Engine, media: Media, rebuilder: Rebuilder, also: Callable[[], None]) -> None:
+        self._engine, self._media, self._rebuilder, self._also = engine, media, rebuilder, also
+        self._next_sweep = engine.environment.clock.now() + SWEEP_SECONDS
+        self._thread = threading.Thread(target=self._loop, name="nestraid-keeper", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def join(self) -> None:
+        """Wait for the thread, once the engine is closing."""
+        self._engine.members.wake.set()
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def tick(self) -> bool:
+        """Do a small piece of what is due. Return whether a rebuild has more."""
+        engine = self._engine
+        self._also()
+        if (now := engine.environment.clock.now()) >= self._next_sweep:
+            self._next_sweep = now + SWEEP_SECONDS
+            self._media.notice_damaged_files()
+            with engine.changing():
+                engine.marks.clear_idle(engine.locks)
+        self._media.use_spares()
+        return not self._rebuilder.waiters and self._rebuilder.step()
+
+    def _loop(self) -> None:
+        engine, wake = self._engine, self._engine.members.wake
+        while not engine.closing.is_set() and not engine.locks.refusal:
+            wake.clear()
+            try:
+                if not self.tick():
+                    wake.wait(_POLL_SECONDS)
+            except (NestraidError, OSError, ValueError) as error:
+                if not engine.locks.refusal:
+                    log.warning("background work has stopped, and will be tried again: %s", describe(error))
+                    engine.closing.wait(SWEEP_SECONDS)

@@ -1,0 +1,195 @@
+"""Rebuild: make the stale ranges of disks in service current, a batch of stripes at a time.
+
+The state is the disks' own stale sets, so a rebuild resumes from the last commit, and a disk that
+fails or arrives half way needs no special case.
+"""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+
+import msgspec
+
+from nestraid.engine.core import Engine
+from nestraid.engine.jobs import DiskJob
+from nestraid.environment import Progress
+from nestraid.errors import UsageError
+from nestraid.layout.recovery import recover
+from nestraid.plan import planner as steps
+from nestraid.ranges import Ranges
+
+CHECKPOINT_SECONDS = 1.0
+
+
+class RebuildReport(msgspec.Struct):
+    """Bytes are counted on the disks, checks included."""
+
+    nodes: list[str] = []
+    seconds: float = 0.0
+    bytes_read: int = 0
+    bytes_written: int = 0
+    bytes_skipped: int = 0
+    """Never written, so that zeros are right already."""
+    bytes_unrecovered: int = 0
+
+    @property
+    def bytes_done(self) -> int:
+        return self.bytes_written + self.bytes_skipped + self.bytes_unrecovered
+
+
+def check_priority(priority: float) -> None:
+    if not (isinstance(priority, int | float) and 0.001 <= priority <= 1):
+        raise UsageError(f"the priority is a share of the time from 0.001 to 1, not {priority!r}")
+
+
+class Rebuilder:
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._members, self._clock = engine, engine.members, engine.environment.clock
+        self._lock = threading.Lock()
+        self._given_up: dict[int, Ranges] = {}
+        """By the serial of the disk: what this run has tried in vain."""
+        self._started = self._next_checkpoint = 0.0
+        self.current: RebuildReport | None = None
+        self.last: RebuildReport | None = None
+        self.waiters: list[None] = []
+
+    def progress(self) -> tuple[int, int]:
+        done = self.current.bytes_done if self.current else 0
+        return done, done + sum(ranges.total for ranges in self._work().values())
+
+    def start(self) -> None:
+        """Have every stale disk in service rebuilt."""
+        members = self._members
+        with self._engine.changing():
+            for number in members.view.stale:
+                members.change(members.names[number], rebuilding=True)
+            if members.unsaved:
+                members.commit()
+        members.wake.set()
+
+    @contextlib.contextmanager
+    def in_foreground(self) -> Iterator[None]:
+        """Have the background leave the work to the caller, who sets its pace."""
+        self.waiters.append(None)
+        try:
+            yield
+        finally:
+            self.waiters.pop()
+            self._members.wake.set()
+
+    def finish(self, priority: float, progress: Progress) -> None:
+        """Do the work that has been started, taking the share `priority` of the time."""
+        if self._work():
+            _ = self._engine.path  # Loading the kernels is no part of the time.
+        while True:
+            progress(*self.progress())
+            began = self._clock.now()
+            if not self.step():
+                return
+            if priority < 1:
+                self._clock.wait((self._clock.now() - began) * (1 / priority - 1), self._engine.closing)
+
+    def _work(self) -> dict[int, Ranges]:
+        members = self._members
+        return {
+            number: stale - self._given_up.get(members.disk(number).serial, Ranges())
+            for number, stale in members.view.stale.items()
+            if members.slot(members.names[number]).rebuilding
+        }
+
+    def step(self) -> bool:
+        """Do one batch. Return False when nothing is left."""
+        with self._lock:
+            work = {number: ranges for number, ranges in self._work().items() if ranges}
+            if not work:
+                return self._finish()
+            _ = self._engine.path
+            if not self.current:
+                self.current, self._started = RebuildReport(), self._clock.now()
+                self._next_checkpoint = self._started + CHECKPOINT_SECONDS
+            report = self.current
+            if fresh := [name for n in sorted(work) if (name := self._members.names[n]) not in report.nodes]:
+                report.nodes += fresh
+                self._engine.environment.emit("rebuild-started", nodes=fresh)
+            self._batch(work, report)
+            report.seconds = (began := self._clock.now()) - self._started
+            if began >= self._next_checkpoint:
+                with self._engine.changing():
+                    self._members.commit()
+                now = self._clock.now()
+                self._next_checkpoint = now + max(CHECKPOINT_SECONDS, 10 * (now - began))
+            return True
+
+    def _finish(self) -> bool:
+        members = self._members
+        with self._engine.changing():
+            if any(self._work().values()):
+                return True
+            for name in [name for name, slot in members.changed.items() if slot.rebuilding]:
+                members.change(name, rebuilding=False)
+            if report := self.current:
+                members.commit()
+                report.seconds = self._clock.now() - self._started
+                self.current, self.last, self._given_up = None, report, {}
+                details = msgspec.structs.asdict(report)
+                self._engine.environment.emit("rebuild-finished", **details)
+        return False
+
+    def _batch(self, work: dict[int, Ranges], report: RebuildReport) -> None:
+        engine, members, chunk = self._engine, self._members, self._engine.config.chunk
+        start, first = min((ranges.bounds[0], number) for number, ranges in work.items())
+        domain = engine.tree.domain_of(first)
+        targets = frozenset(n for n, ranges in work.items() if n in domain.disks and ranges.bounds[0] == start)
+        serials = {number: members.disk(number).serial for number in targets}
+        stop = min(work[number].bounds[1] for number in targets)
+        _, scope, hopeless = self._survey(targets, start, stop)
+        rows = engine.path.batch(len(scope))
+        end = (
+            stop
+            if hopeless
+            else min(stop, max(engine.next_data(scope, start), start - start % chunk + rows * chunk))
+        )
+        with engine.holding(start, end):
+            # What was seen without the lock may have changed.
+            if any(members.disk(n).serial != serials[n] or n in members.view.absent for n in targets):
+                return
+            same_until, scope, hopeless = self._survey(targets, start, end)
+            end = min(end, same_until)
+            if hopeless is False and (zeros := min(end, engine.next_data(scope, start))) > start:
+                end = zeros
+                members.mark_current((number, start, end) for number in targets)
+                report.bytes_skipped += (end - start) * len(targets)
+            elif not hopeless:
+                end = min(end, start - start % chunk + rows * chunk)
+                self._restore(targets, rows, start, end, report)
+            for number, serial in serials.items():
+                if left := members.view.stale.get(number, Ranges()).within(start, end):
+                    self._given_up[serial] = self._given_up.get(serial, Ranges()) | left
+                    report.bytes_unrecovered += left.total
+
+    def _survey(self, targets: frozenset[int], start: int, end: int) -> tuple[int, list[int], bool | None]:
+        """Return how far the damage at `start` reaches, the disks involved, and whether the targets are lost.
+
+        The last is None where some are, in some stripes.
+        """
+        view, tree = self._members.view, self._engine.tree
+        damage, stop = view.damage_at(start, {})
+        domain = tree.domain_of(min(targets))
+        groups = {group for number in targets if (group := tree.disks[number].parent)}
+        near = sorted({number for group in groups for number in group.disks})
+        erased = damage.erased
+        if view.covers(erased.intersection(near)):
+            return stop, near, False
+        lost = {
+            number in recover(tree.stripe(stripe), erased).lost
+            for stripe in view.phases(start, min(stop, end))
+            for number in targets
+        }
+        return stop, list(domain.disks), lost.pop() if len(lost) == 1 else None
+
+    def _restore(self, targets: frozenset[int], rows: int, start: int, end: int, report: RebuildReport) -> None:
+        job = DiskJob(self._engine.config, rows, steps.restore, targets)
+        self._engine.path.run(job, start, end)
+        report.bytes_read += job.bytes_read
+        report.bytes_written += job.bytes_written
+        self._engine.repair(job.unreadable, start, end)

@@ -1,0 +1,175 @@
+"""Scrub: read everything, check every line of every level, and find out which chunk is wrong.
+
+A disk is blamed for a block only if leaving it out makes every line add up, and no other set of as
+many disks does that. One check alone never passes this test, and then nothing is guessed.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import msgspec
+
+from nestraid.engine.core import Engine, union
+from nestraid.engine.jobs import DiskJob, Verify
+from nestraid.environment import Progress
+from nestraid.layout.tree import Line, Node
+from nestraid.plan import planner as steps
+from nestraid.ranges import Ranges
+
+MOST_FINDINGS = 1000
+_MOST_CULPRITS = 3
+_MOST_TRIALS = 2000
+
+
+class Finding(msgspec.Struct):
+    node: str
+    """The bad disk or, where that cannot be told, the group that holds it."""
+    offset: int
+    """In the data area of the disk, or of each disk of the group."""
+    length: int
+    located: bool
+    repaired: bool
+
+
+class ScrubReport(msgspec.Struct):
+    mismatches: int = 0
+    """Stripes in which something does not add up or cannot be read."""
+    repaired: int = 0
+    unlocated: int = 0
+    """Stripes in which the redundancy cannot tell the bad chunk."""
+    findings: list[Finding] = []
+    lost_bytes: int = 0
+    bytes_read: int = 0
+    seconds: float = 0.0
+
+
+def verify(
+    engine: Engine, domain: Node, area: Ranges, examine: Callable[[Verify, int, int], None]
+) -> Iterator[int]:
+    """Verify what was ever written of `area`. Examine each batch with its stripes held, then yield its end."""
+    for start, stop in area:
+        while (start := engine.next_data(domain.disks, start)) < stop:
+            job = Verify(engine.config, engine.path, domain)
+            end = min(stop, start + job.batch * engine.config.chunk)
+            with engine.holding(start, end):
+                engine.path.run(job, start, end)
+                examine(job, start, end)
+            yield (start := end)
+
+
+def reseal(engine: Engine, domain: Node, area: Ranges, unreadable: dict[int, Ranges]) -> None:
+    """Compute the checks of a held area anew from its data."""
+    job = DiskJob(engine.config, 1, steps.reseal, domain)
+    job.unreadable = dict(unreadable)
+    for start, end in area:
+        engine.path.run(job, start, end)
+
+
+class Scrubber:
+    def __init__(self, engine: Engine, repair: bool, trust_data: bool) -> None:
+        self._engine, self._repair, self._trust_data = engine, repair or trust_data, trust_data
+        self._report = ScrubReport()
+
+    def run(self, progress: Progress) -> ScrubReport:
+        engine, report, size = self._engine, self._report, self._engine.config.disk_size
+        _ = engine.path
+        began, total = engine.environment.clock.now(), size * len(engine.tree.disks)
+        for domain in engine.tree.domains:
+            for end in verify(engine, domain, engine.config.whole_disk, functools.partial(self._examine, domain)):
+                progress(domain.disks.start * size + end * len(domain.disks), total)
+        with engine.changing():
+            engine.members.flush()
+        progress(total, total)
+        report.lost_bytes = engine.members.view.lost_bytes()
+        report.seconds = engine.environment.clock.now() - began
+        engine.environment.emit("scrub-finished", mismatches=report.mismatches, repaired=report.repaired)
+        return report
+
+    def _examine(self, domain: Node, job: Verify, start: int, end: int) -> None:
+        engine, report = self._engine, self._report
+        report.bytes_read += job.bytes_read
+        if not job.mismatches and not job.unreadable:
+            return
+        bad, unlocated = dict(job.unreadable), Ranges()
+        for first, last, culprits in self._blame(domain, job):
+            for disk in culprits:
+                bad[disk] = bad.get(disk, Ranges()).plus(first, last)
+            if not culprits:
+                unlocated = unlocated.plus(first, last)
+        left = bad
+        if self._trust_data:
+            reseal(engine, domain, unlocated, job.unreadable)
+        if self._repair:
+            # Where the checks are in doubt, so is whatever they decode.
+            doubt = Ranges() if self._trust_data else unlocated
+            left = engine.repair({disk: ranges - doubt for disk, ranges in bad.items()}, start, end)
+            left = {disk: left.get(disk, Ranges()) | (ranges - (ranges - doubt)) for disk, ranges in bad.items()}
+            still_wrong = self._recheck(domain, union(bad) | unlocated)
+        else:
+            still_wrong = union(bad) | unlocated
+            for disk, ranges in job.unreadable.items():
+                engine.members.note_defects(disk, ranges)
+        found = self._stripes(union(bad) | unlocated)
+        report.mismatches += found
+        report.repaired += found - self._stripes(still_wrong | union(left))
+        report.unlocated += self._stripes(unlocated)
+        places = [(engine.members.names[disk], ranges, True) for disk, ranges in sorted(bad.items())]
+        for node, ranges, located in [*places, (domain.name, unlocated, False)]:
+            for first, last in ranges:
+                finding = Finding(node, first, last - first, located, not still_wrong.within(first, last))
+                engine.environment.emit("mismatch", **msgspec.structs.asdict(finding))
+                if len(report.findings) < MOST_FINDINGS:
+                    report.findings.append(finding)
+
+    def _stripes(self, ranges: Ranges) -> int:
+        return ranges.aligned(self._engine.config.chunk).total // self._engine.config.chunk
+
+    def _recheck(self, domain: Node, area: Ranges) -> Ranges:
+        """A repair counts only if it reads back right."""
+        job = Verify(self._engine.config, self._engine.path, domain)
+        for start, end in area:
+            self._engine.path.run(job, start, end)
+        return job.mismatching | union(job.unreadable)
+
+    def _blame(self, domain: Node, job: Verify) -> Iterator[tuple[int, int, tuple[int, ...]]]:
+        """Yield each mismatching range with its bad disks, or with none where they cannot be told."""
+        chunk = self._engine.config.chunk
+        for _, run in itertools.groupby(
+            enumerate(sorted(job.mismatches)),
+            lambda item: (item[1] - item[0] * job.block, item[1] // chunk, job.mismatches[item[1]]),
+        ):
+            blocks = [block for _, block in run]
+            first, last, lines = blocks[0], blocks[-1] + job.block, job.mismatches[blocks[0]]
+            explanations = self._explanations(domain, job, lines, first, last, 1)
+            if explanations:
+                yield first, last, explanations[0] if len(explanations) == 1 else ()
+                continue
+            for block in blocks:
+                for count in range(1, _MOST_CULPRITS + 1):
+                    if explanations := self._explanations(domain, job, lines, block, block + job.block, count):
+                        break
+                yield block, block + job.block, explanations[0] if len(explanations) == 1 else ()
+
+    def _explanations(
+        self, domain: Node, job: Verify, lines: set[Line], start: int, end: int, count: int
+    ) -> list[tuple[int, ...]]:
+        """Return up to two sets of `count` disks without which the range adds up."""
+        engine = self._engine
+        damage, stop = engine.members.view.damage_at(start, job.unreadable)
+        if stop >= end and damage.erased.isdisjoint(domain.disks):
+            candidates = sorted({disk for line in lines for disk in line.disks})
+        else:  # Decoding carries an error into lines that its disk is not in.
+            candidates, lines = [d for d in domain.disks if stop < end or d not in damage.erased], set()
+        if count > 1 and math.comb(len(candidates), count) > _MOST_TRIALS:
+            return [(), ()]
+        found: list[tuple[int, ...]] = []
+        for disks in itertools.combinations(candidates, count):
+            if len(found) < 2 and all(any(disk in line.disks for disk in disks) for line in lines):
+                trial = Verify(engine.config, engine.path, domain)
+                trial.unreadable = job.unreadable | {disk: Ranges((start, end)) for disk in disks}
+                engine.path.run(trial, start, end)
+                if not trial.mismatches:
+                    found.append(disks)
+        return found

@@ -1,0 +1,124 @@
+"""An array's state as people and scripts see it."""
+
+import itertools
+from collections.abc import Mapping
+from pathlib import Path
+
+import msgspec
+
+from nestraid.engine.view import View
+from nestraid.layout.tree import Node
+from nestraid.meta.config import Config, file_name
+from nestraid.meta.superblock import Slot
+from nestraid.ranges import Ranges
+from nestraid.upkeep.rebuild import RebuildReport
+
+MOST_LOST_PIECES = 200_000
+
+
+class MemberStatus(msgspec.Struct):
+    node: str
+    state: str
+    path: str
+    """Where the file is, or would be."""
+    data_offset: int
+    stale_bytes: int = 0
+    """What a rebuild has yet to write."""
+    unreadable_bytes: int = 0
+    reads: int = 0
+    """This and the following count from the opening of the array."""
+    writes: int = 0
+    bytes_read: int = 0
+    bytes_written: int = 0
+    errors: int = 0
+
+
+class GroupStatus(msgspec.Struct):
+    node: str
+    kind: str
+    state: str
+
+
+class Status(msgspec.Struct):
+    layout: str
+    size: int
+    disk_size: int
+    chunk: int
+    consistency: str
+    checksums: bool
+    state: str
+    lost: list[tuple[int, int]]
+    """Offsets and lengths. A very long list is cut; `lost_bytes` counts all."""
+    lost_bytes: int
+    members: list[MemberStatus]
+    groups: list[GroupStatus]
+    spares: list[MemberStatus]
+    running: bool = False
+    unclean: bool = False
+    """Stopped without being closed, so that the next opening has to resync."""
+    rebuild_progress: float | None = None
+    last_rebuild: RebuildReport | None = None
+
+
+def _state(config: Config, name: str, slot: Slot) -> str:
+    if not slot.present:
+        return "used" if slot.state == "empty" else slot.state
+    if name not in config.tree.nodes:
+        return "spare"
+    if slot.stale:
+        return "rebuilding" if slot.rebuilding else "stale"
+    return "optimal"
+
+
+def _group_states(node: Node, states: dict[str, str]) -> bool:
+    """Fill in the groups' states, each judged by its own level. Return whether `node` gives all its data."""
+    if not node.level:
+        return states[node.name] == "optimal"
+    whole = sum(not _group_states(member, states) for member in node.members) <= node.checks
+    below = {states[member.name] for member in node.members}
+    if "rebuilding" in below:
+        states[node.name] = "rebuilding"
+    else:
+        states[node.name] = "failed" if not whole else "optimal" if below == {"optimal"} else "degraded"
+    return whole
+
+
+def describe(config: Config, changed: Mapping[str, Slot], directory: Path, paths: Mapping[str, str]) -> Status:
+    """Return the status that follows from the slots alone."""
+    view, tree = View.of(config, changed), config.tree
+    slots = {name: changed.get(name) or Slot(name) for name in config.slot_names()}
+    states = {name: _state(config, name, slot) for name, slot in slots.items()}
+    _group_states(tree.top, states)
+    lost_bytes = view.lost_bytes()
+    if lost_bytes and view.lost_bytes(with_defects=False):
+        states[tree.top.name] = "failed"
+    elif states[tree.top.name] == "failed" or (view.defects and states[tree.top.name] == "optimal"):
+        states[tree.top.name] = "degraded"
+    files = [
+        MemberStatus(
+            name,
+            states[name],
+            paths.get(name) or str(directory / file_name(name)),
+            config.data_offset,
+            slot.stale.total if name in tree.nodes else 0,
+            slot.defects.total,
+        )
+        for name, slot in slots.items()
+    ]
+    lost = Ranges((0, config.size))
+    if lost_bytes < config.size:
+        lost = Ranges.of(itertools.islice(view.lost(), MOST_LOST_PIECES))
+    return Status(
+        layout=config.layout,
+        size=config.size,
+        disk_size=config.disk_size,
+        chunk=config.chunk,
+        consistency=config.consistency,
+        checksums=bool(config.sums_offset),
+        state=states[tree.top.name],
+        lost=lost.extents(),
+        lost_bytes=lost_bytes,
+        members=files[: len(tree.disks)],
+        groups=[GroupStatus(n.name, n.shape.head, states[n.name]) for n in tree.nodes.values() if n.level],
+        spares=files[len(tree.disks) :],
+    )
