@@ -1,0 +1,1 @@
+"""Mount an array through FUSE. Only `filesystem` and `session` need pyfuse3."""

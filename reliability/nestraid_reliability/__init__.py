@@ -1,0 +1,1 @@
+"""Reliability models and the MTTR fit. Moves no data."""

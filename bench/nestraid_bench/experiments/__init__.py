@@ -1,0 +1,1 @@
+"""Fault-injection experiments: scenarios and torture runs, with every read checked."""

@@ -1,0 +1,240 @@
+"""Scenario files: their schema, and a check of all that can be known before anything runs."""
+
+import codecs
+import contextlib
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+from msgspec import Meta
+
+from nestraid.errors import UsageError
+from nestraid.faults.board import check_fault, domain_members
+from nestraid.faults.model import choose
+from nestraid.meta.config import Config, configure
+from nestraid.units import format_size, parse_duration, parse_size
+from nestraid_bench.experiments.oracle import MOST_BYTES
+
+VERSION = 1
+S = TypeVar("S", bound=msgspec.Struct)
+Count = Annotated[int, Meta(ge=0)]
+Share = Annotated[float, Meta(ge=0, le=1)]
+
+TRIGGERS = ("at_time", "at_operation", "at_rebuild")
+ACTIONS = {
+    "fail": ("node",),
+    "replace": ("node",),
+    "readd": ("node",),
+    "rebuild": ("wait",),
+    "inject": ("node", "kind"),
+    "clear": ("fault",),
+    "scrub": ("repair", "trust_data"),
+    "flush": (),
+    "reopen": (),
+    "verify": (),
+}
+"""Each action with its keys. `inject` takes its fault's options too."""
+STATES = ("optimal", "degraded", "rebuilding", "failed")
+EVENTS = (
+    *("disk-left", "disk-returned", "disk-replaced", "spare-used", "rebuild-started", "rebuild-finished"),
+    *("fault-injected", "fault-fired", "fault-cleared", "read-error", "write-error", "repaired", "mismatch"),
+    *("scrub-finished", "power-cut", "resynced", "journal-replayed", "opened", "request-failed", "wrong-bytes"),
+)
+
+
+class Workload(msgspec.Struct):
+    fill: bool = True
+    fio_job: str | None = None
+    operations: Count = 1000
+    read_share: Share = 0.5
+    min_size: int | str = 1
+    max_size: int | str = "256K"
+    flush_every: Count = 50
+    interval: float | str = "1ms"
+
+
+class Step(msgspec.Struct):
+    action: str
+    at_time: float | str | None = None
+    at_operation: Count | None = None
+    at_rebuild: Share | None = None
+    node: str | list[str] = []
+    kind: str = ""
+    wait: bool = False
+    fault: int | None = None
+    repair: bool = False
+    trust_data: bool = False
+    options: dict[str, Any] = {}
+
+    @property
+    def nodes(self) -> list[str]:
+        return [self.node] if isinstance(self.node, str) else self.node
+
+
+class Expect(msgspec.Struct):
+    wrong_bytes: bool = False
+    data_loss: bool = False
+    state: str | None = None
+    mismatches: bool | None = None
+    max_lost_bytes: int | str | None = None
+    min_slowest_request: float | str | None = None
+    max_slowest_request: float | str | None = None
+    events: list[str] = []
+
+
+class Geometry(msgspec.Struct):
+    layout: str
+    disk_size: int | str = "8M"
+    chunk: int | str = "64K"
+    spares: int = 0
+    spare_groups: int = 0
+    consistency: str = "bitmap"
+    checksums: bool = False
+
+
+class Scenario(Geometry):
+    version: int = VERSION
+    description: str = ""
+    seed: int = 0
+    force: bool = False
+    domains: dict[str, list[str]] = {}
+    workload: Workload = msgspec.field(default_factory=Workload)
+    timeline: list[Step] = []
+    expect: Expect = msgspec.field(default_factory=Expect)
+
+    @property
+    def geometry(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in Geometry.__struct_fields__}
+
+
+@contextlib.contextmanager
+def _at(key: str) -> Iterator[None]:
+    try:
+        yield
+    except UsageError as error:
+        raise UsageError(f"{key}: {error}") from None
+
+
+def _convert(table: Any, kind: type[S]) -> S:
+    if not isinstance(table, dict):
+        raise UsageError(f"expected a table of keys, not {table!r}")
+    for key in table:
+        choose(key, kind.__struct_fields__, "key here")
+    try:
+        return msgspec.convert(table, kind)
+    except msgspec.ValidationError as error:
+        cause, _, key = str(error).partition(" - at `$.")
+        hint = '; a node is text in quotes, like "1.2"' if key.startswith("node") else ""
+        raise UsageError(f"{key.rstrip('`')}: {cause}{hint}" if key else cause) from None
+
+
+def _text(raw: bytes) -> str:
+    for mark, encoding in ((codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"), (b"", "utf-8-sig")):
+        if raw.startswith(mark):
+            try:
+                return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+            except UnicodeDecodeError as error:
+                line = raw[: error.start].count(b"\n") + 1
+                raise UsageError(
+                    f"line {line} is not {encoding.removesuffix('-sig')}; save the file as UTF-8"
+                ) from None
+    raise AssertionError
+
+
+def load(path: Path) -> Scenario:
+    if not path.exists() or path.is_dir():
+        raise UsageError(f"{path} is not a file; give a scenario such as those in examples/")
+    with _at(str(path)):
+        try:
+            table = tomllib.loads(_text(path.read_bytes()))
+        except tomllib.TOMLDecodeError as error:
+            raise UsageError(f"this is not TOML: {error}") from None
+        if isinstance(version := table.get("version", VERSION), int) and version > VERSION:
+            raise UsageError(
+                f"it has scenario version {version}, and this nestraid reads up to {VERSION}; upgrade nestraid"
+            )
+        parts = {key: table.pop(key, empty) for key, empty in (("workload", {}), ("timeline", []), ("expect", {}))}
+        scenario = _convert(table, Scenario)
+        config = configure("", **scenario.geometry)
+        if config.size > MOST_BYTES:
+            raise UsageError(
+                f"disk_size: every read is checked, so the array may hold {format_size(MOST_BYTES)} at most"
+            )
+        for name, nodes in scenario.domains.items():
+            with _at(f"domains.{name}"):
+                scenario.domains[name] = domain_members(config, name, nodes)
+                if not nodes:
+                    raise UsageError("name at least one node")
+        with _at("workload"):
+            scenario.workload = _workload(parts["workload"], path)
+        if not isinstance(parts["timeline"], list):
+            raise UsageError("timeline: write each step under [[timeline]], in double brackets")
+        for number, entry in enumerate(parts["timeline"], 1):
+            with _at(f"timeline step {number}"):
+                scenario.timeline.append(_step(entry, config, scenario))
+        with _at("expect"):
+            scenario.expect = _expect(parts["expect"])
+    return scenario
+
+
+def _workload(table: Any, path: Path) -> Workload:
+    workload = _convert(table, Workload)
+    parse_duration(workload.interval, "interval")
+    if not 1 <= parse_size(workload.min_size, "min_size") <= parse_size(workload.max_size, "max_size"):
+        raise UsageError("min_size must be from 1 up to max_size")
+    if workload.fio_job is not None:
+        for key in table:
+            choose(key, ("fio_job", "fill"), "key of a fio workload")
+        workload.fio_job = str(path.absolute().parent / workload.fio_job)
+        if not Path(workload.fio_job).is_file():
+            raise UsageError(f"fio_job: {workload.fio_job} is not a file")
+    return workload
+
+
+def _step(table: Any, config: Config, scenario: Scenario) -> Step:
+    if not isinstance(table, dict) or not isinstance(action := table.get("action"), str):
+        raise UsageError(f"the key `action` is missing; the choices are: {', '.join(ACTIONS)}")
+    with _at("action"):
+        choose(action, ACTIONS, "action")
+    keys = ("action", *TRIGGERS, *ACTIONS[action])
+    for key in table if action != "inject" else ():
+        choose(key, keys, f"key of {action}")
+    step = _convert({key: value for key, value in table.items() if key in keys}, Step)
+    step.options = {key: value for key, value in table.items() if key not in keys}
+    if sum(key in table for key in TRIGGERS) > 1:
+        raise UsageError(f"give only one of {', '.join(TRIGGERS)}")
+    if step.at_time is not None:
+        parse_duration(step.at_time, "at_time")
+    if "node" in keys and not step.nodes:
+        raise UsageError(f"{action} needs the key `node`")
+    for node in step.nodes:
+        if action == "inject":
+            check_fault(config, scenario.domains, node, step.kind, step.options)
+        else:
+            with _at("node"):
+                config.slots_under(node)
+    injected = sum(len(earlier.nodes) for earlier in scenario.timeline if earlier.action == "inject")
+    if step.fault is not None and not 1 <= step.fault <= injected:
+        raise UsageError(f"fault: faults count from 1 as they are injected, and {injected} come before this step")
+    if (
+        step.at_operation is not None
+        and not scenario.workload.fio_job
+        and step.at_operation > scenario.workload.operations
+    ):
+        raise UsageError(f"at_operation: the workload has only {scenario.workload.operations} operations")
+    return step
+
+
+def _expect(table: Any) -> Expect:
+    expect = _convert(table, Expect)
+    with _at("state"):
+        choose(expect.state or STATES[0], STATES, "state")
+    for event in expect.events:
+        with _at("events"):
+            choose(event, EVENTS, "event")
+    parse_size(expect.max_lost_bytes or 0, "max_lost_bytes")
+    parse_duration(expect.min_slowest_request or 0, "min_slowest_request")
+    parse_duration(expect.max_slowest_request or 0, "max_slowest_request")
+    return expect

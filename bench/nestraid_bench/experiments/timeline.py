@@ -1,0 +1,77 @@
+"""Carries out a scenario's steps, in order, each when its trigger is reached."""
+
+import contextlib
+import threading
+from collections import deque
+
+from nestraid import DataLoss, NestraidError
+from nestraid.units import parse_duration
+from nestraid_bench.experiments.scenario import Step
+from nestraid_bench.experiments.subject import Subject
+
+
+class Timeline:
+    def __init__(self, subject: Subject, steps: list[Step]) -> None:
+        self._subject, self._steps = subject, deque(enumerate(steps, 1))
+        self._rebuilds_before = 0
+        """How many rebuilds had finished when the latest `rebuild` step or other cause of one came."""
+        self.mismatches = 0
+
+    def advance(self) -> bool:
+        """Do the steps that are due, then a piece of background work. Return whether a rebuild goes on."""
+        subject = self._subject
+        while self._steps and self._due(self._steps[0][1]):
+            number, step = self._steps.popleft()
+            subject.emit("step", number=number, action=step.action)
+            if step.at_rebuild is None:
+                self._rebuilds_before = subject.events["rebuild-finished"]
+            with subject.surviving():
+                self._do(step)
+        with subject.surviving():
+            return subject.array.tick()
+        return True  # The power was cut, and the array has been opened again.
+
+    def finish(self) -> None:
+        """With the workload over, do the steps that remain and let any rebuild end."""
+        subject = self._subject
+        while self.advance() or self._steps:
+            if self._steps and subject.array.status().state != "rebuilding" and not self._due(self._steps[0][1]):
+                number, step = self._steps[0]
+                if step.at_time is None:
+                    raise NestraidError(f"the trigger of timeline step {number} was never reached")
+                subject.clock.wait(max(1e-6, parse_duration(step.at_time) - subject.time), threading.Event())
+
+    def _due(self, step: Step) -> bool:
+        subject = self._subject
+        if step.at_time is not None:
+            return subject.time >= parse_duration(step.at_time)
+        if step.at_rebuild is not None:
+            progress = subject.array.status().rebuild_progress
+            finished = subject.events["rebuild-finished"] > self._rebuilds_before
+            return finished or (progress is not None and progress >= step.at_rebuild)
+        return subject.operations >= (step.at_operation or 0)
+
+    def _do(self, step: Step) -> None:
+        subject, array = self._subject, self._subject.array
+        match step.action:
+            case "fail" | "replace" | "readd":
+                getattr(array, step.action)(*step.nodes)
+            case "rebuild" if step.wait:
+                array.rebuild()
+            case "rebuild":
+                array.start_rebuild()
+            case "inject":
+                for node in step.nodes:
+                    array.inject(node, step.kind, **step.options)
+            case "clear":
+                if step.fault is None or any(fault.id == step.fault for fault in array.faults()):
+                    array.clear_fault(step.fault)
+            case "scrub":
+                self.mismatches += array.scrub(step.repair, trust_data=step.trust_data).mismatches
+            case "flush":
+                with contextlib.suppress(DataLoss):
+                    subject.flush()
+            case "reopen":
+                subject.reopen()
+            case "verify":
+                subject.read_all()

@@ -1,0 +1,3 @@
+from nestraid_cli.main import main
+
+main()

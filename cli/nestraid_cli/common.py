@@ -1,0 +1,73 @@
+"""Arguments that many commands share, and the ways in which they print."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from nestraid.access import Access
+    from nestraid.environment import Progress
+
+Dir = Annotated[Path, typer.Argument(metavar="DIR", help="The array's directory.")]
+Nodes = Annotated[list[str], typer.Argument(metavar="NODE...", help="Disks such as 1.2, or groups such as 1.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Force = Annotated[
+    bool,
+    typer.Option("--force", help="Open an array that stopped uncleanly and is degraded, at the risk it names."),
+]
+Keep = Annotated[
+    str | None, typer.Option(metavar="NODE", help="Where members have diverged, keep this disk's side.")
+]
+Scratch = Annotated[Path | None, typer.Option("--dir", help="Where to put the arrays; by default under TMPDIR.")]
+
+
+def reach(directory: Path, force: bool = False, keep: str | None = None) -> "Access":
+    from nestraid.access import Access
+    from nestraid.array import Array
+
+    return Access(directory, functools.partial(Array.open, force=force, keep=keep))
+
+
+def print_json(report: Any, **more: Any) -> None:
+    import msgspec
+
+    sys.stdout.buffer.write(msgspec.json.encode({**more, **msgspec.to_builtins(report)}) + b"\n")
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('ch') else 's'}"
+
+
+@contextlib.contextmanager
+def progress_bar(title: str) -> Iterator["Progress"]:
+    """Draw on standard error if that is a terminal, from the first report on."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    bar = Progress(
+        console=Console(stderr=True), transient=True, redirect_stdout=False, disable=not sys.stderr.isatty()
+    )
+    task = bar.add_task(title)
+
+    def report(done: int, total: int) -> None:
+        if total and not bar.disable:
+            bar.update(task, completed=done, total=total)
+            bar.start()
+
+    try:
+        yield report
+    finally:
+        if not bar.disable:
+            bar.stop()

@@ -1,0 +1,45 @@
+"""The command tree, and errors as one or two lines with an exit status."""
+
+import logging
+import signal
+import sys
+from typing import NoReturn
+
+import typer
+
+from nestraid.errors import NestraidError, UsageError, describe
+from nestraid_cli import arrays, experiments, faults, measuring, mounting, upkeep
+
+app = typer.Typer(
+    help="A disk-array emulator: nested RAID over backing files. Start with `nestraid demo`.",
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for part in (arrays, mounting, upkeep, faults, experiments, measuring):
+    app.add_typer(part.app)
+
+
+def _die(message: str, status: int) -> NoReturn:
+    print(f"nestraid: {message}", file=sys.stderr)
+    sys.exit(status)
+
+
+def main() -> NoReturn:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that an open array is closed.
+    logging.basicConfig(format="nestraid: %(message)s")
+    try:
+        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="nestraid", standalone_mode=False))
+    except typer.TyperException as error:
+        context = getattr(error, "ctx", None)
+        message = error.format_message() if hasattr(error, "format_message") else str(error)
+        _die(f"{message}\nSee `{context.command_path if context else 'nestraid'} --help`.", 2)
+    except (NestraidError, OSError) as error:
+        wrong_path = isinstance(error, FileNotFoundError | NotADirectoryError | IsADirectoryError)
+        _die(describe(error), 2 if wrong_path or isinstance(error, UsageError) else 1)
+    except ValueError as error:
+        from nestraid_kernels import IsaError
+
+        if not isinstance(error, IsaError):
+            raise
+        _die(str(error), 2)

@@ -1,0 +1,122 @@
+"""Mountpoints: whether one will do, what is mounted there, and unmounting."""
+
+import errno
+import importlib.util
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+from urllib.parse import quote_from_bytes, unquote_to_bytes
+
+from nestraid.errors import ArrayBusy, NestraidError, UsageError
+from nestraid.upkeep.files import held_directory
+
+SUBTYPE = "nestraid"
+_CLOSE_SECONDS = 600
+
+
+def fuse_gap() -> str | None:
+    """Return why this machine cannot mount, with the cure; None if it can."""
+    if not importlib.util.find_spec("pyfuse3"):
+        return (
+            "mounting needs pyfuse3. Install it with:\n"
+            "  sudo apt-get install fuse3 libfuse3-dev pkg-config gcc python3-dev && "
+            f"{sys.executable} -m pip install pyfuse3"
+        )
+    try:
+        os.close(os.open("/dev/fuse", os.O_RDWR))
+    except OSError as error:
+        return (
+            f"/dev/fuse cannot be opened ({error.strerror}); load the fuse module, or give the container the device"
+        )
+    if os.geteuid() and not shutil.which("fusermount3"):
+        return "fusermount3 is missing; install it with `sudo apt-get install fuse3`"
+    return None
+
+
+def source_name(directory: Path) -> str:
+    """Return the mount's source: the array's directory, spelt so that no byte of it is taken for an option."""
+    return quote_from_bytes(os.fsencode(directory))
+
+
+def canonical(mountpoint: Path) -> Path:
+    """Resolve links, also where the mount is dead and cannot be asked."""
+    return Path(os.path.realpath(mountpoint))
+
+
+def mounted_array(mountpoint: Path) -> Path | None:
+    """Return the directory of the array mounted here."""
+    found = None
+    for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
+        before, _, after = line.partition(b" - ")
+        where = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), before.split(b" ")[4])
+        if where == os.fsencode(mountpoint):
+            kind, source = after.split(b" ")[:2]
+            found = Path(os.fsdecode(unquote_to_bytes(source))) if kind == f"fuse.{SUBTYPE}".encode() else None
+    return found
+
+
+def is_dead(mountpoint: Path) -> bool:
+    try:
+        os.statvfs(mountpoint)  # Unlike stat, this is never answered from a cache.
+    except OSError as error:
+        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
+    return False
+
+
+def detach(mountpoint: Path, lazy: bool) -> None:
+    if shutil.which("fusermount3"):
+        command = ["fusermount3", "-uz" if lazy else "-u", "--", str(mountpoint)]
+    else:
+        command = ["umount", *(["-l"] if lazy else []), "--", str(mountpoint)]
+    result = subprocess.run(
+        command, capture_output=True, text=True, errors="replace", env={**os.environ, "LC_ALL": "C"}
+    )
+    if result.returncode:
+        if "busy" in result.stderr:
+            raise NestraidError(f"{mountpoint} is in use; close its file and detach any loop device over it first")
+        raise NestraidError(result.stderr.strip())
+
+
+def check_mountpoint(mountpoint: Path, directory: Path) -> None:
+    """Refuse a mountpoint that will not do. A dead mount of ours is cleared."""
+    if gap := fuse_gap():
+        raise NestraidError(gap)
+    if other := mounted_array(mountpoint):
+        if not is_dead(mountpoint):
+            raise NestraidError(f"{other} is mounted at {mountpoint} already; unmount it first")
+        detach(mountpoint, lazy=True)
+    if not mountpoint.is_dir():
+        cause = "is not a directory" if mountpoint.exists() else "does not exist; make it with mkdir"
+        raise UsageError(f"the mountpoint {mountpoint} {cause}")
+    files = [directory, *(directory.iterdir() if directory.is_dir() else ())]
+    if any(canonical(file).is_relative_to(mountpoint) for file in files if file == directory or not file.is_dir()):
+        raise UsageError(f"a mount at {mountpoint} would cover the array's own files; choose another mountpoint")
+
+
+def unmount(mountpoint: Path) -> Path:
+    """Unmount, and return the array's directory once the array is closed and free."""
+    mountpoint = canonical(mountpoint)
+    directory = mounted_array(mountpoint)
+    if not directory:
+        raise UsageError(f"no array is mounted at {mountpoint}")
+    dead = is_dead(mountpoint)
+    detach(mountpoint, lazy=dead)
+    if not dead:
+        wait_until_free(directory)
+    return directory
+
+
+def wait_until_free(directory: Path) -> None:
+    deadline = time.monotonic() + _CLOSE_SECONDS
+    while directory.is_dir():
+        try:
+            with held_directory(directory):
+                return
+        except ArrayBusy:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.01)

@@ -1,0 +1,65 @@
+"""The life of one mount, in this process."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable
+from pathlib import Path
+
+import pyfuse3
+import trio
+
+from nestraid.errors import NestraidError
+from nestraid_fuse.filesystem import Blocks, DiskFileSystem
+from nestraid_fuse.mounts import SUBTYPE, source_name
+
+_POLL_SECONDS = 0.1
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def serve(
+    array: Blocks,
+    directory: Path,
+    mountpoint: Path,
+    on_ready: Callable[[], None],
+    on_signal: Callable[[], None],
+    page_cache: bool = False,
+) -> None:
+    """Mount until unmounted, signalled, or the array stops running. Call it in the main thread.
+
+    `on_signal` must end the requests that hang. It runs in a thread, after the mount stops taking new ones.
+    """
+    with contextlib.suppress(OSError):
+        array.read(0, 1)  # Load the kernels now, so that the first request does not wait for them.
+    options = {"default_permissions", f"subtype={SUBTYPE}", f"fsname={source_name(directory)}"}
+    signalled = threading.Event()
+    handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+    for number, handler in handlers.items():
+        if number != signal.SIGHUP or handler != signal.SIG_IGN:  # Respect nohup.
+            signal.signal(number, lambda *_: signalled.set())
+
+    async def watch() -> None:
+        on_ready()
+        while array.running and not signalled.is_set():
+            await trio.sleep(_POLL_SECONDS)
+        pyfuse3.terminate()
+        await trio.to_thread.run_sync(on_signal)
+
+    async def run() -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(watch)
+            await pyfuse3.main(max_tasks=256)
+            nursery.cancel_scope.cancel()
+
+    try:
+        try:
+            pyfuse3.init(DiskFileSystem(array, page_cache), str(mountpoint), options)
+        except RuntimeError:
+            raise NestraidError(f"FUSE refused to mount at {mountpoint}; check your right to mount there") from None
+        try:
+            trio.run(run)
+        finally:
+            pyfuse3.close(unmount=True)
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
