@@ -1,9 +1,11 @@
 """One generator of LLVM vector code for every instruction set and every shape of pass.
 
-A step loads a few vectors from each source in turn and keeps all outputs in registers, so each
-source byte is read once. All loads of a step precede its stores, so an output may be a source.
+A sweep adds a few sources to all outputs of a pass. Each source has a load instruction of its
+own, at a constant stride, which is what the CPU's prefetcher follows: a loop over the sources
+inside the sweep is markedly slower.
 """
 
+import itertools
 from typing import Any
 
 from llvmlite import ir
@@ -15,6 +17,9 @@ from nestraid_kernels.tables import SHAPES, Shape, constants
 Value = Any
 
 I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+# By the rows of a pass: as many sources as leave their constants in registers.
+SOURCES_PER_SWEEP = (0, 8, 8, 4, 4)
+STEP_BYTES = {"gfni": 128, "gfni-avx2": 64, "avx512": 128, "avx2": 64, "portable": 16}
 _VECTOR_BYTES = {"gfni": 64, "gfni-avx2": 32, "avx512": 64, "avx2": 32, "portable": 16}
 
 
@@ -25,6 +30,7 @@ class _Vectors:
         self.builder = builder
         self.isa = isa
         self.size = _VECTOR_BYTES[isa]
+        self.constant_bytes = constants(isa).shape[1]
         self.type = ir.VectorType(I8, self.size)
 
     def filled(self, byte: int) -> Value:
@@ -55,71 +61,75 @@ class _Vectors:
         carry = self.builder.and_(self._top_bit(vector), self.filled(POLYNOMIAL & 0xFF))
         return self.builder.xor(self.builder.add(vector, vector), carry)
 
-    def product(self, vector: Value, constant: Value, offset: int) -> Value:
-        """Multiply by the coefficient whose constants lie at `constant + offset`.
+    def constant(self, address: Value, offset: int) -> list[Value]:
+        """Load the vectors by which `product` multiplies with one coefficient."""
+        size = 8 if self.isa.startswith("gfni") else 1 if self.isa == "portable" else 16
+        return [self._repeated(address, offset + at, size) for at in range(0, self.constant_bytes, size)]
 
-        LLVM merges the loads and the nibble splits that neighbouring products share.
-        """
+    def product(self, vector: Value, constant: list[Value]) -> Value:
+        """LLVM merges the shifts and masks that the products of one vector share."""
         builder = self.builder
         if self.isa.startswith("gfni"):
-            name = f"llvm.x86.vgf2p8affineqb.{self.size * 8}"
-            return self._call(name, vector, self._repeated(constant, offset, 8), I8(0))
+            return self._call(f"llvm.x86.vgf2p8affineqb.{self.size * 8}", vector, constant[0], I8(0))
         if self.isa == "portable":
             total = self.filled(0)
-            for bit in range(7, -1, -1):
-                term = builder.and_(self._top_bit(vector), self._repeated(constant, offset + bit, 1))
+            for times_bit in reversed(constant):
+                term = builder.and_(self._top_bit(vector), times_bit)
                 total, vector = builder.xor(total, term), builder.add(vector, vector)
             return total
         name = "llvm.x86.avx512.pshuf.b.512" if self.isa == "avx512" else "llvm.x86.avx2.pshuf.b"
         low, high = builder.and_(vector, self.filled(15)), builder.lshr(vector, self.filled(4))
-        return builder.xor(
-            self._call(name, self._repeated(constant, offset, 16), low),
-            self._call(name, self._repeated(constant, offset + 16, 16), high),
-        )
+        return builder.xor(self._call(name, constant[0], low), self._call(name, constant[1], high))
 
 
-def _sweep(vectors: _Vectors, shape: Shape, unroll: int, start: Value, arguments: list[Value]) -> Value:
-    """Emit the loop over whole steps of `unroll` vectors; return the offset at which it stops."""
+def _sweep(vectors: _Vectors, shape: Shape, count: int, arguments: list[Value]) -> None:
     builder = vectors.builder
-    table, sources, count, outputs, length = arguments
-    rows = shape.xor + shape.horner + shape.products
-    constant_bytes = constants(vectors.isa).shape[1]
-    step = I64(vectors.size * unroll)
-    stop = builder.sub(length, builder.urem(builder.sub(length, start), step))
-    sums = [[cgutils.alloca_once(builder, vectors.type) for _ in range(unroll)] for _ in range(rows)]
-    targets = [vectors.load(I64, outputs, 8 * row) for row in range(rows)]
-    with cgutils.for_range_slice(builder, start, stop, step) as (offset, _):
-        for row_sums in sums:
-            for total in row_sums:
-                builder.store(vectors.filled(0), total)
-        with cgutils.for_range(builder, count) as loop:
-            # Horner's rule starts at the highest power.
-            index = builder.sub(builder.sub(count, I64(1)), loop.index) if shape.horner else loop.index
-            source = builder.add(vectors.load(I64, builder.add(sources, builder.mul(index, I64(8)))), offset)
-            constant = builder.add(table, builder.mul(index, I64(shape.products * constant_bytes)))
-            loaded = [vectors.load(vectors.type, source, lane * vectors.size) for lane in range(unroll)]
-            for row, row_sums in enumerate(sums):
-                for vector, total in zip(loaded, row_sums, strict=True):
-                    so_far, term = builder.load(total), vector
-                    if shape.horner and row == 1:
-                        so_far = vectors.doubled(so_far)
-                    elif row >= shape.xor:
-                        term = vectors.product(vector, constant, (row - shape.xor) * constant_bytes)
-                    builder.store(builder.xor(so_far, term), total)
-        for target, row_sums in zip(targets, sums, strict=True):
-            for lane, total in enumerate(row_sums):
-                vectors.store(builder.load(total), builder.add(target, offset), lane * vectors.size)
-    return stop
+    table, sources, first, outputs, adding, start, stop = arguments
+    per_source = shape.products * vectors.constant_bytes
+    table = builder.add(table, builder.mul(first, I64(per_source)))
+    sources = builder.add(sources, builder.mul(first, I64(8)))
+    origins = [vectors.load(I64, sources, 8 * index) for index in range(count)]
+    targets = [vectors.load(I64, outputs, 8 * row) for row in range(shape.rows)]
+    factors = [
+        [
+            vectors.constant(table, index * per_source + row * vectors.constant_bytes)
+            for row in range(shape.products)
+        ]
+        for index in range(count)
+    ]
+    lanes = range(0, STEP_BYTES[vectors.isa], vectors.size)
+    slots = {
+        (row, lane): cgutils.alloca_once(builder, vectors.type) for row in range(len(targets)) for lane in lanes
+    }
+    with cgutils.for_range_slice(builder, start, stop, I64(lanes.stop)) as (offset, _):
+        for slot in slots.values():
+            builder.store(vectors.filled(0), slot)
+        with builder.if_then(cgutils.is_true(builder, adding)):
+            for (row, lane), slot in slots.items():
+                builder.store(vectors.load(vectors.type, builder.add(targets[row], offset), lane), slot)
+        sums = {key: builder.load(slot) for key, slot in slots.items()}
+        for index, lane in itertools.product(reversed(range(count)), lanes):  # Horner starts at the highest power.
+            vector = vectors.load(vectors.type, builder.add(origins[index], offset), lane)
+            terms = [vector] * (shape.xor + shape.horner) + [vectors.product(vector, f) for f in factors[index]]
+            if shape.horner:
+                sums[1, lane] = vectors.doubled(sums[1, lane])
+            for row, term in enumerate(terms):
+                sums[row, lane] = builder.xor(sums[row, lane], term)
+        for (row, lane), total in sums.items():
+            vectors.store(total, builder.add(targets[row], offset), lane)
 
 
-def emit_pass(builder: Any, isa: str, shape_index: Value, arguments: list[Value]) -> Value:
-    """Emit one pass over (constants, sources, source count, outputs, length); return the bytes done."""
+def emit_sweeps(builder: Any, isa: str, shape_index: Value, count: Value, arguments: list[Value]) -> None:
+    """Emit a sweep for each shape and count of sources, and the choice among them.
+
+    The arguments are the constants, the sources, the first source to take, the outputs, whether to
+    add to what they hold, and the offsets to start and stop at, which are whole steps.
+    """
     vectors = _Vectors(builder, isa)
-    done = cgutils.alloca_once_value(builder, I64(0))
     for index, shape in enumerate(SHAPES):
-        # Only AVX-512 has the 32 registers that four vectors of several rows need.
-        unroll = 4 if vectors.size == 64 or shape.xor + shape.products == 1 else 2
+        if shape.horner and isa.startswith("gfni"):
+            continue
         with builder.if_then(builder.icmp_signed("==", shape_index, I64(index))):
-            bulk = _sweep(vectors, shape, unroll, I64(0), arguments)
-            builder.store(_sweep(vectors, shape, 1, bulk, arguments), done)
-    return builder.load(done)
+            for sources in range(1, SOURCES_PER_SWEEP[shape.rows] + 1):
+                with builder.if_then(builder.icmp_signed("==", count, I64(sources))):
+                    _sweep(vectors, shape, sources, arguments)

@@ -26,7 +26,7 @@ def _decoder(data: int, checks: int, erased: tuple[int, ...], isa: str) -> tuple
 @functools.lru_cache(1024)
 def _updater(index: int, checks: int, isa: str) -> Combiner:
     column = field.check_matrix(index + 1, checks)[:, index:]
-    return Combiner(np.hstack([column, field.equations(column)]), isa)
+    return Combiner(np.hstack([column, column]), isa, add=True)
 
 
 def encode(data: Sequence[Buffer], checks: Sequence[Buffer]) -> None:
@@ -61,4 +61,4 @@ def update(index: int, old: Buffer, new: Buffer, checks: Sequence[Buffer]) -> No
     """Bring `checks` up to date after data buffer `index` changed from `old` to `new`."""
     if index < 0:
         raise ValueError(f"the index must not be negative, not {index}")
-    _updater(index, len(checks), active_isa())([old, new, *checks], checks)
+    _updater(index, len(checks), active_isa())([old, new], checks)

@@ -24,7 +24,8 @@ def as_bytes(buffer: Buffer) -> NDArray[np.uint8]:
 class Combiner:
     """Computes outputs[i] = sum of matrix[i][j] · sources[j], bytewise over GF(2^8), without the GIL."""
 
-    def __init__(self, matrix: ArrayLike, isa: str | None = None) -> None:
+    def __init__(self, matrix: ArrayLike, isa: str | None = None, add: bool = False) -> None:
+        """With `add`, the sums are added to what the outputs hold."""
         from nestraid_kernels.kernel import kernel
 
         values = np.asarray(matrix)
@@ -32,17 +33,14 @@ class Combiner:
             raise ValueError("the matrix must have two dimensions and whole numbers from 0 to 255")
         self.isa = active_isa(isa)
         self._matrix = values.astype(np.uint8)
-        self._table = tables.prepare(self._matrix, self.isa)
+        self._table = tables.prepare(self._matrix, self.isa, add)
         self._kernel = kernel(self.isa).ctypes
 
     def __call__(self, sources: Sequence[Buffer], outputs: Sequence[Buffer]) -> None:
         self.bind(sources, outputs)()
 
     def bind(self, sources: Sequence[Buffer], outputs: Sequence[Buffer]) -> Callable[[], None]:
-        """Check the buffers once, and return a call that combines whatever they then hold.
-
-        All have one length. An output may be the very buffer of a source that no other row uses.
-        """
+        """Check the buffers once, and return a call that combines whatever they then hold."""
         rows, columns = self._matrix.shape
         if (len(outputs), len(sources)) != (rows, columns):
             raise ValueError(
@@ -55,19 +53,9 @@ class Combiner:
             raise ValueError("an output is read-only")
         length = len(views[0]) if views else 0
         addresses = np.array([view.ctypes.data for view in views], np.int64)
-        self._refuse_overlap(addresses, length)
+        if length and (abs(addresses[columns:, None] - addresses) < length).sum() > rows:
+            raise ValueError("an output overlaps another buffer")
         first = addresses.ctypes.data
         call = functools.partial(self._kernel, self._table.ctypes.data, first, first + 8 * columns, length)
         vars(call)["keeps_alive"] = (self, views, addresses)
         return call
-
-    def _refuse_overlap(self, addresses: NDArray[np.int64], length: int) -> None:
-        columns = self._matrix.shape[1]
-        for row, other in np.argwhere(abs(addresses[columns:, None] - addresses) < length):
-            in_place = (
-                other < columns
-                and addresses[other] == addresses[columns + row]
-                and not np.delete(self._matrix[:, other], row).any()
-            )
-            if other != columns + row and not in_place:
-                raise ValueError(f"output {row} overlaps another buffer")

@@ -1,8 +1,8 @@
 """A matrix in the form that the compiled kernel reads.
 
-All words are int64: the count of sources, the count of passes, then for each pass its shape, its
-rows, and the word offsets of its plain coefficients and of its vector constants. A pass computes
-up to four rows in one sweep over the sources.
+All words are int64: the count of sources, the count of passes, whether to add to the outputs, then
+for each pass its shape, its rows, and the word offsets of its plain coefficients and of its vector
+constants. A pass computes up to four rows.
 """
 
 import functools
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from nestraid_kernels.field import POWER, PRODUCT, Matrix
 
 ROWS_PER_PASS = 4
-HEADER_WORDS = 2
+HEADER_WORDS = 3
 PASS_WORDS = 4
 
 
@@ -24,6 +24,10 @@ class Shape(NamedTuple):
     xor: bool
     products: int
     horner: bool = False
+
+    @property
+    def rows(self) -> int:
+        return self.xor + self.horner + self.products
 
 
 SHAPES = (
@@ -46,23 +50,23 @@ def constants(isa: str) -> Matrix:
     return np.hstack([PRODUCT[:, :16], PRODUCT[:, ::16]])
 
 
-def _shape(rows: Matrix, isa: str) -> Shape:
+def _shape(rows: Matrix, horner: bool) -> Shape:
     if not (rows[0] == 1).all():
         return Shape(False, len(rows))
-    # One GFNI instruction multiplies, which Horner's three cannot beat.
-    if len(rows) == 2 and not isa.startswith("gfni") and np.array_equal(rows[1], POWER[: rows.shape[1]]):
+    if horner and len(rows) == 2 and np.array_equal(rows[1], POWER[: rows.shape[1]]):
         return Shape(True, 0, horner=True)
     return Shape(True, len(rows) - 1)
 
 
-def prepare(matrix: Matrix, isa: str) -> NDArray[np.int64]:
+def prepare(matrix: Matrix, isa: str, add: bool = False) -> NDArray[np.int64]:
     """Return the table for `matrix`. It holds no addresses, so it may be copied."""
     passes = [matrix[row : row + ROWS_PER_PASS] for row in range(0, len(matrix), ROWS_PER_PASS)]
-    header = [matrix.shape[1], len(passes)]
+    header = [matrix.shape[1], len(passes), add]
     at = HEADER_WORDS + PASS_WORDS * len(passes)
     parts = []
     for rows in passes:
-        shape = _shape(rows, isa)
+        # Horner's rule would double what the output holds, and one GFNI instruction beats its three.
+        shape = _shape(rows, horner=not add and not isa.startswith("gfni"))
         plain = np.ascontiguousarray(rows.T, np.int64).ravel()
         multiplied = rows[len(rows) - shape.products :].T
         vector = np.frombuffer(constants(isa)[multiplied].tobytes(), np.int64)
