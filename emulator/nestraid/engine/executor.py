@@ -119,7 +119,7 @@ class Executor:
                 except (DiskError, OSError) as error:
                     if isinstance(error, Transient):
                         self._members.count_transient(transfer.disk)
-                        if tries_left:
+                        if tries_left and not self._members.is_flaky(transfer.disk):
                             continue
                     failures.append((transfer.disk, *self._extent(transfer), error))
                 break

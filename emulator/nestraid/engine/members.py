@@ -143,11 +143,16 @@ class Members:
         disk.transient_errors += 1
         disk.errors += 1
 
+    def is_flaky(self, number: int) -> bool:
+        """Return whether a disk has had too many transient errors, and the array can spare it."""
+        view = self.view
+        if self.disk(number).transient_errors < TRANSIENT_LIMIT or number in view.absent:
+            return False
+        return view.without({number}).lost_bytes() <= view.lost_bytes()
+
     def retire_if_flaky(self, number: int) -> bool:
         with self.mutex:
-            if self.disk(number).transient_errors < TRANSIENT_LIMIT or number in self.view.absent:
-                return False
-            if self.view.without({number}).lost_bytes() > self.view.lost_bytes():
+            if not self.is_flaky(number):
                 return False
             self.retire([self.names[number]], Gone("too many transient errors"))
             return True

@@ -22,6 +22,7 @@ MAX_REGIONS = 16384
 JOURNAL_OFFSET = MIB
 
 MAX_DISKS = 16384
+MAX_SPARES = 64
 MAX_DISK_SIZE = 1 << 50
 MIN_CHUNK, MAX_CHUNK = 512, 64 * MIB
 
@@ -40,6 +41,18 @@ class Config(msgspec.Struct, frozen=True):
     sums_offset: int
     """0 without checksums."""
     data_offset: int
+
+    def __post_init__(self) -> None:
+        """Refuse what no `create` gives. A superblock that holds such a thing counts as damaged."""
+        sound = (
+            MIN_CHUNK <= self.chunk <= min(MAX_CHUNK, self.disk_size)
+            and self.disk_size <= min(MAX_DISK_SIZE, self.region * MAX_REGIONS)
+            and not self.disk_size % self.chunk
+            and all(0 <= count <= MAX_SPARES for count in (self.spares, self.spare_groups))
+            and all(0 <= at <= self.data_offset <= MAX_DISK_SIZE for at in (self.journal_bytes, self.sums_offset))
+        )
+        if not sound:
+            raise ValueError("the sizes do not fit together")
 
     @property
     def tree(self) -> Layout:
@@ -131,8 +144,8 @@ def configure(
     if consistency not in get_args(Consistency):
         raise UsageError(f"consistency is one of {', '.join(get_args(Consistency))}, not {consistency!r}")
     for count in (spares, spare_groups):
-        if not isinstance(count, int) or not 0 <= count <= 64:
-            raise UsageError(f"the count of spares must be from 0 to 64, not {count!r}")
+        if not isinstance(count, int) or not 0 <= count <= MAX_SPARES:
+            raise UsageError(f"the count of spares must be from 0 to {MAX_SPARES}, not {count!r}")
     if spare_groups and len(tree.top.members) == len(tree.disks):
         raise UsageError(f"{tree} is not nested, so it takes no spare groups; use spare disks")
     size -= size % chunk

@@ -40,6 +40,10 @@ class Slot(msgspec.Struct, frozen=True, omit_defaults=True):
     """Where the last read failed and could not be repaired."""
     rebuilding: bool = False
 
+    def __post_init__(self) -> None:
+        if (len(self.stale.bounds) | len(self.defects.bounds)) % 2:
+            raise ValueError("a range has no end")
+
     @property
     def present(self) -> bool:
         return self.state == "present"

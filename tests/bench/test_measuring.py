@@ -1,0 +1,31 @@
+import os
+
+import pytest
+from support import nestraid, nestraid_json
+
+from nestraid_fuse.mounts import fuse_gap
+
+
+def test_mttr_measure_times_real_rebuilds(scratch):
+    result = nestraid_json("mttr", "measure", "--widths", "4,8", "--disk-size", "1M", "--dir", scratch)
+    assert [timing["disks"] for timing in result["timings"]] == [4, 4, 4, 8, 8, 8]
+    assert result["interval"][0] < result["exponent"] < result["interval"][1]
+    assert list(scratch.iterdir()) == []
+
+
+def test_bench_kernels_agrees_with_isal():
+    report = nestraid_json("bench", "kernels", "--rounds", 1)
+    assert [case["kernel"] for case in report["cases"]] == ["xor", "pq", "rs-10+4"]
+    assert report["isal"].startswith("libisal")
+
+
+@pytest.mark.parametrize("mounted", [True, False])
+def test_the_demo_tells_the_whole_story_and_cleans_up(tmp_path, mounted):
+    if mounted and (gap := fuse_gap()):
+        pytest.skip(gap)
+    environment = os.environ | {"TMPDIR": str(tmp_path)} | ({} if mounted else {"PATH": ""})
+    output = nestraid("demo", env=environment).stdout
+    assert ("through the library" in output) != mounted
+    for line in ("disk 2.3 failed", "Verified all", "Rebuilt 3 disks", "0 mismatches", "exponent y = "):
+        assert line in output
+    assert list(tmp_path.iterdir()) == []
