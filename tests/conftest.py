@@ -8,9 +8,8 @@ from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("support")
 
-from support import CHUNK, stepped  # noqa: E402
-
 from nestraid import Array  # noqa: E402
+from support import CHUNK, stepped  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")

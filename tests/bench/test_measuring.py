@@ -1,9 +1,9 @@
 import os
 
 import pytest
-from support import nestraid, nestraid_json
 
 from nestraid_fuse.mounts import fuse_gap
+from support import nestraid, nestraid_json
 
 
 def test_mttr_measure_times_real_rebuilds(scratch):

@@ -2,13 +2,13 @@ import json
 
 import numpy as np
 import pytest
-from support import ROOT, nestraid, nestraid_json
 
 from nestraid import UsageError
 from nestraid_bench.experiments import runner
 from nestraid_bench.experiments.oracle import Oracle
 from nestraid_bench.experiments.scenario import load
 from nestraid_fuse.mounts import fuse_gap
+from support import ROOT, nestraid, nestraid_json
 
 EXAMPLES = ROOT / "examples"
 

@@ -1,10 +1,10 @@
 import shlex
 
 import pytest
-from support import nestraid_json
 
 from nestraid.plan import program
 from nestraid_bench.experiments.torture import torture
+from support import nestraid_json
 
 
 @pytest.mark.parametrize("layout", ["5x5:3x4", "60", "660", "1/0"])

@@ -4,9 +4,9 @@ import subprocess
 import sys
 
 import pytest
-from support import flip, nestraid, nestraid_json, noise, snapshot
 
 from nestraid import Array
+from support import flip, nestraid, nestraid_json, noise, snapshot
 
 
 @pytest.fixture

@@ -11,12 +11,12 @@ import time
 
 import numpy as np
 import pytest
-from support import CHUNK, assert_sound, fill, noise, put, reopened, snapshot, stepped, whole
 
 from nestraid import Array, NestraidError, PowerCut
 from nestraid.layout.notation import parse
 from nestraid.layout.tree import Layout
 from nestraid_bench.experiments.oracle import Oracle
+from support import CHUNK, assert_sound, fill, noise, put, reopened, snapshot, stepped, whole
 
 WRITES = [(100, 700), (CHUNK - 9, CHUNK), None, (CHUNK, 2 * CHUNK), (200, 50)]
 KILL_ROUNDS = int(os.environ.get("NESTRAID_KILL_ROUNDS", "4"))

@@ -2,10 +2,10 @@ import threading
 import time
 
 import pytest
-from support import CHUNK, assert_sound, fill, flip, lost_of, member, put, reopened, states, stepped, whole
 
 from nestraid import NestraidError, UsageError
 from nestraid.environment import Environment
+from support import CHUNK, assert_sound, fill, flip, lost_of, member, put, reopened, states, stepped, whole
 
 SILENT = ["lost-write", "torn-write", "misdirected-write"]
 
@@ -143,7 +143,8 @@ def test_a_checksum_error_without_redundancy_is_loss(make):
 def test_scrub_locates_the_bad_chunk_on_any_disk(make, layout, count):
     array = make(layout)
     content = fill(array)
-    assert len(members := array.status().members) == count
+    members = array.status().members
+    assert len(members) == count
     for each in members:
         flip(each.path, each.data_offset + 5 * CHUNK + 17)
         assert array.scrub().repaired == 0

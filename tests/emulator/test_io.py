@@ -4,10 +4,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import CHUNK, assert_sound, fill, lost_of, noise, put, reopened, whole
 
 from nestraid import Array, ArrayBusy, DataLoss, NestraidError, UsageError
 from nestraid.environment import Environment
+from support import CHUNK, assert_sound, fill, lost_of, noise, put, reopened, whole
 
 MCDONALD = ["50", "55", "56", "60", "65", "66", "550", "560", "650", "660"]
 BAEK = ["0x5", "5x0", "1x5", "5x1", "1x5x5"]

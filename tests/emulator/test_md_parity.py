@@ -1,9 +1,9 @@
 import hashlib
 
 import pytest
-from support import data_area, md_archive
 
 from nestraid import Array
+from support import data_area, md_archive
 
 
 def md_content(size):

@@ -10,6 +10,10 @@ import msgspec
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
+from nestraid import Array, NestraidError
+from nestraid.array import stopped_status
+from nestraid.meta.superblock import COPIES
 from support import (
     CHUNK,
     assert_sound,
@@ -25,10 +29,6 @@ from support import (
     stepped,
     whole,
 )
-
-from nestraid import Array, NestraidError
-from nestraid.array import stopped_status
-from nestraid.meta.superblock import COPIES
 
 
 def opened(path, **options):

@@ -6,12 +6,12 @@ import tempfile
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
-from support import lost_of, noise, reopened, states, stepped
 
 from nestraid import Array
 from nestraid.layout.notation import parse
 from nestraid.layout.recovery import recover
 from nestraid.layout.tree import Layout
+from support import lost_of, noise, reopened, states, stepped
 
 WIDTHS = {
     "raid0:2": 2,

@@ -2,10 +2,10 @@ import itertools
 import time
 
 import pytest
-from support import CHUNK, assert_sound, crash, data_area, fill, lost_of, member, put, reopened, states, whole
 
 from nestraid.engine import datapath
 from nestraid.environment import Environment
+from support import CHUNK, assert_sound, crash, data_area, fill, lost_of, member, put, reopened, states, whole
 
 
 @pytest.fixture(autouse=True)

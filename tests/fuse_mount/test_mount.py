@@ -12,11 +12,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from support import kernel_mount, nestraid, nestraid_json, noise
 
 from nestraid import Array
 from nestraid_bench.fio import Fio
 from nestraid_fuse import mounts
+from support import kernel_mount, nestraid, nestraid_json, noise
 
 pytestmark = pytest.mark.timeout(200)
 
