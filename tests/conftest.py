@@ -9,6 +9,8 @@ from hypothesis import HealthCheck, settings
 pytest.register_assert_rewrite("support")
 
 from nestraid import Array  # noqa: E402
+from nestraid.layout.codefile import read_layout  # noqa: E402
+from nestraid.layout.tree import Layout  # noqa: E402
 from support import CHUNK, stepped  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
@@ -31,6 +33,7 @@ def make(scratch):
         def create(layout, stripes=24, chunk=CHUNK, events=None, **options):
             options.setdefault("environment", stepped(events))
             path = Path(tempfile.mkdtemp(dir=scratch))
-            return stack.enter_context(Array.create(path, layout, stripes * chunk, chunk, **options))
+            disk_size = stripes * chunk * Layout(read_layout(layout)).rows
+            return stack.enter_context(Array.create(path, layout, disk_size, chunk, **options))
 
         yield create

@@ -92,7 +92,7 @@ def measure(
             )
     rate = size / statistics.median(time for config, time in zip(runs, seconds, strict=True) if not config)
     timings = [
-        Timing(len(config.tree.disks), config.tree.top.checks, size, rate, 1.0, time)
+        Timing(len(config.tree.disks), len(config.tree.disks) - config.tree.cells, size, rate, 1.0, time)
         for config, time in zip(runs, seconds, strict=True)
         if config
     ]

@@ -1,4 +1,4 @@
-"""create, status, import and export."""
+"""create, adopt, status, import and export."""
 
 import sys
 from pathlib import Path
@@ -26,6 +26,13 @@ def create(
     consistency: Annotated[
         str, typer.Option(metavar="none|bitmap|journal", help="What a crash may cost.")
     ] = "bitmap",
+    reads: Annotated[
+        str | None,
+        typer.Option(
+            metavar="POLICY",
+            help="Among copies: round-robin, random, shortest-queue, nearest-head, affinity or size.",
+        ),
+    ] = None,
     json: Json = False,
 ) -> None:
     """Make an array of sparse files.
@@ -43,6 +50,7 @@ def create(
         spare_groups=spare_groups,
         consistency=consistency,
         checksums=checksums,
+        reads=reads,
     ).close()
     report = stopped_status(directory.absolute())
     if json:
@@ -50,6 +58,27 @@ def create(
     else:
         disks = f"{len(report.members)} disks of {format_size(report.disk_size)}"
         print(f"Created {report.layout}: {format_size(report.size)} on {disks}")
+
+
+@app.command()
+def adopt(
+    directory: Dir,
+    images: Annotated[
+        list[Path], typer.Argument(metavar="IMAGE...", help="Member images or devices, in any order.")
+    ],
+    json: Json = False,
+) -> None:
+    """Open the members of a Linux md array, read-only.
+
+    Example: nestraid adopt old sda1.img sdb1.img sdc1.img
+    """
+    from nestraid.adopted import adopt
+
+    report = adopt(directory, images)
+    if json:
+        print_json(report)
+    else:
+        print(f"Adopted {report.layout}: {format_size(report.size)}, {report.state}")
 
 
 @app.command()

@@ -36,6 +36,7 @@ def reach(directory: Path, force: bool = False, keep: str | None = None) -> "Acc
 def print_json(report: Any, **more: Any) -> None:
     import msgspec
 
+    sys.set_int_max_str_digits(0)  # Survivor counts run to thousands of digits.
     sys.stdout.buffer.write(msgspec.json.encode({**more, **msgspec.to_builtins(report)}) + b"\n")
 
 

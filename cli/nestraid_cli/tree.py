@@ -28,6 +28,7 @@ def _disk(member: MemberStatus) -> Text:
     notes = [
         f"{format_size(member.stale_bytes)} to rebuild" if member.state in ("stale", "rebuilding") else "",
         f"{format_size(member.unreadable_bytes)} unreadable" if member.unreadable_bytes else "",
+        "a distributed spare stands in" if member.spared else "",
         f"errors: {member.errors}" if member.errors else "",
     ]
     return Text.assemble(f"{member.node}  ", _state(member.state), *(f", {note}" for note in notes if note))
@@ -53,7 +54,10 @@ def show(status: Status) -> None:
         f"{len(status.members)} disks of {format_size(status.disk_size)}",
         f"chunk {format_size(status.chunk)}",
     ]
-    features += [f"consistency {status.consistency}", *["checksums"] * status.checksums]
+    features += [
+        "read-only" if status.read_only else f"consistency {status.consistency}",
+        *["checksums"] * status.checksums,
+    ]
     print(
         ", ".join(
             [*features, "running" if status.running else "stopped uncleanly" if status.unclean else "stopped"]

@@ -15,6 +15,8 @@ from nestraid.environment import Progress
 from nestraid.errors import UsageError
 from nestraid.faults import store
 from nestraid.faults.model import Fault
+from nestraid.layout.notation import parse
+from nestraid.layout.tree import Layout
 from nestraid.meta.assemble import examine
 from nestraid.upkeep.image import ImageReport
 from nestraid.upkeep.status import Status
@@ -74,7 +76,8 @@ class Access:
             faults, domains = (client.call(self.directory, method, [], {}) for method in ("faults", "domains"))
         except client.NotRunning:
             stored = store.load(self.directory)
-            return [fault.public() for fault in stored.faults], stored.domains
+            strings = Layout(parse(self.status().layout)).strings
+            return [fault.public() for fault in stored.faults], strings | stored.domains
         return msgspec.convert(faults, list[Fault]), domains
 
     def import_file(self, path: Path, progress: Progress) -> ImageReport:
@@ -88,6 +91,9 @@ class Access:
 
     def export_file(self, path: Path, skip_lost: bool, progress: Progress) -> ImageReport:
         """Write the array to a file, or for `-` to standard output."""
+        members = (member.path for member in self.status().members if os.path.exists(member.path))
+        if path.exists() and any(map(path.samefile, members)):
+            raise UsageError(f"{path} is a member of an array; name another file")
         with contextlib.nullcontext(1) if path == _STANDARD else _replacing(path) as fd:
             return self.call(ImageReport, "export_image", fd=fd, skip_lost=skip_lost, progress=progress)
 

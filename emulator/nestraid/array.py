@@ -12,7 +12,6 @@ from typing import Any, Self
 import numpy as np
 
 from nestraid.control.server import ControlServer
-from nestraid.engine import abi
 from nestraid.engine.core import Engine
 from nestraid.engine.members import Members
 from nestraid.environment import Environment, Progress, log, no_progress
@@ -21,7 +20,7 @@ from nestraid.faults import store
 from nestraid.faults.board import Board
 from nestraid.faults.model import Fault
 from nestraid.meta.assemble import assemble, scan
-from nestraid.meta.config import configure
+from nestraid.meta.config import ADOPTED_FILE, configure
 from nestraid.upkeep import files, image, status
 from nestraid.upkeep.image import ImageReport
 from nestraid.upkeep.keeper import Keeper
@@ -46,27 +45,16 @@ _new_bytes = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_ssize
 class Array:
     """An open array. Make one with `create` or `open`. All methods may be called from several threads."""
 
+    size: int
+    layout: str
+    read_only = False
+
     def __init__(self, path: Path, force: bool, keep: str | None, environment: Environment) -> None:
         self.path = path
         self._close_lock, self._pid = threading.Lock(), os.getpid()
         with contextlib.ExitStack() as stack:
-            home = os.fstat(stack.enter_context(files.held_directory(path))).st_ino
-            faults = store.load(path)
-            assembly = assemble(scan(path), str(path), home, keep, faults.away())
-            members = Members(path, assembly, stack.enter_context(files.open_members(path, assembly)), environment)
-            self.size, self.layout = assembly.config.size, assembly.config.layout
-            self._engine = engine = Engine(members)
-            self._board = Board(engine, faults)
-            self._media, self._rebuilder = Media(engine), Rebuilder(engine)
-            self._media.on_change = self._board.rewire
-            self._keeper = Keeper(engine, self._media, self._rebuilder, self._board.tick)
-            if assembly.record.dirty:
-                Resync(engine, force).run()
-            elif assembly.must_commit:
-                members.commit()
-            stack.callback(self._stop)
+            self._assemble(stack, force, keep, environment)
             if environment.background:
-                self._keeper.start()
                 try:
                     server = ControlServer(path, {name: getattr(self, name) for name in REMOTE_METHODS})
                     stack.callback(server.close)
@@ -74,6 +62,28 @@ class Array:
                     log.warning("other processes cannot reach %s: %s", path, describe(error))
             self._resources = stack.pop_all()
         atexit.register(self.close)
+
+    def _assemble(
+        self, stack: contextlib.ExitStack, force: bool, keep: str | None, environment: Environment
+    ) -> None:
+        path = self.path
+        home = os.fstat(stack.enter_context(files.held_directory(path))).st_ino
+        faults = store.load(path)
+        assembly = assemble(scan(path), str(path), home, keep, faults.away())
+        members = Members(path, assembly, stack.enter_context(files.open_members(path, assembly)), environment)
+        self.size, self.layout = assembly.config.size, assembly.config.layout
+        self._engine = engine = Engine(members)
+        self._board = Board(engine, faults)
+        self._media, self._rebuilder = Media(engine), Rebuilder(engine)
+        self._media.on_change = self._board.rewire
+        self._keeper = Keeper(engine, self._media, self._rebuilder, self._board.tick)
+        if assembly.record.dirty:
+            Resync(engine, force).run()
+        elif assembly.must_commit:
+            members.commit()
+        stack.callback(self._stop)
+        if environment.background:
+            self._keeper.start()
 
     @classmethod
     def create(
@@ -87,12 +97,13 @@ class Array:
         spare_groups: int = 0,
         consistency: str = "bitmap",
         checksums: bool = False,
+        reads: str | None = None,
         environment: Environment | None = None,
-    ) -> Self:
+    ) -> "Array":
         """Make an array of zeros in the directory `path`, and open it."""
         environment = environment or Environment()
         config = configure(
-            environment.new_id(), layout, disk_size, chunk, spares, spare_groups, consistency, checksums
+            environment.new_id(), layout, disk_size, chunk, spares, spare_groups, consistency, checksums, reads
         )
         files.create_members(Path(path).absolute(), config, environment.new_id())
         return cls.open(path, environment=environment)
@@ -105,13 +116,18 @@ class Array:
         force: bool = False,
         keep: str | None = None,
         environment: Environment | None = None,
-    ) -> Self:
+    ) -> "Array":
         """Open an array, and resync it if it stopped uncleanly.
 
         `force` opens one that stopped uncleanly and is degraded, though some stripes may read back
         wrong. `keep` names the disk whose side wins where members have diverged.
         """
-        return cls(Path(path).absolute(), force, keep, environment or Environment())
+        kind: type[Array] = cls
+        if os.path.isfile(Path(path, ADOPTED_FILE)):
+            from nestraid.adopted import AdoptedArray
+
+            kind = AdoptedArray
+        return kind(Path(path).absolute(), force, keep, environment or Environment())
 
     def __enter__(self) -> Self:
         return self
@@ -187,6 +203,7 @@ class Array:
     def fail(self, *nodes: str) -> None:
         """Take disks or whole groups out of service. A hot spare steps in and rebuilds by itself."""
         self._media.fail(self._media.slots(nodes))
+        self._media.use_spares()
 
     def replace(self, *nodes: str, progress: Progress = no_progress) -> None:
         """Put blank media in failed nodes. A node that still works is copied while it stays in service."""
@@ -204,6 +221,8 @@ class Array:
             self.start_rebuild()
             self._rebuilder.finish(priority, progress)
             last = self._rebuilder.last
+            self._media.use_spares()  # A distributed spare that is free again has to be cleared.
+            self._rebuilder.finish(priority, no_progress)
         return last if last and last is not before else RebuildReport()
 
     def scrub(
@@ -267,22 +286,15 @@ class Array:
         """Wait for the rebuilds that have started, and start no other."""
         with self._rebuilder.in_foreground():
             self._rebuilder.finish(1.0, progress)
+            self._media.use_spares()
+            self._rebuilder.finish(1.0, no_progress)
 
     def tick(self) -> bool:
         """Do a piece of the background's work, where the environment has none. Return whether more is due."""
         return self._keeper.tick()
 
     def status(self) -> Status:
-        members = self._engine.members
-        disks = dict(members.disks)
-        report = status.describe(
-            members.config, members.changed, self.path, {n: str(d.file.path) for n, d in disks.items()}
-        )
-        for member, row in zip(report.members, members.table.tolist(), strict=True):
-            member.reads, member.writes, member.bytes_read, member.bytes_written = row[
-                abi.READS : abi.BYTES_WRITTEN + 1
-            ]
-            member.errors = disks[member.node].errors if member.node in disks else 0
+        report = status.current(self._engine.members)
         done, total = self._rebuilder.progress()
         report.running, report.unclean = self.running, self._halted
         report.rebuild_progress = done / total if total else None
@@ -292,6 +304,10 @@ class Array:
 
 def stopped_status(path: Path) -> Status:
     """Return the status that the superblocks give. Nothing is locked or written."""
+    if os.path.isfile(path / ADOPTED_FILE):
+        from nestraid.adopted import adopted_status
+
+        return adopted_status(path)
     found = scan(path)
     assembly = assemble(found, str(path), path.stat().st_ino, away=store.load(path).away())
     paths = {name: str(path / file) for name, file in assembly.files.items()}

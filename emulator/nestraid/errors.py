@@ -1,5 +1,6 @@
 """The errors that callers see. Each message names the cause and, where there is one, the cure."""
 
+import difflib
 import errno
 from collections.abc import Iterable
 
@@ -14,6 +15,15 @@ class UsageError(NestraidError, ValueError):
 
 class ArrayBusy(NestraidError):
     """Another process holds the array."""
+
+
+class NewerFormat(NestraidError):
+    """A later nestraid has written this."""
+
+    def __init__(self, name: str, version: int, newest: int) -> None:
+        super().__init__(
+            f"{name} has format version {version}, and this nestraid reads up to {newest}; upgrade nestraid"
+        )
 
 
 class DataLoss(OSError):
@@ -35,6 +45,15 @@ class PowerCut(OSError):
 
     def __init__(self, *_: object) -> None:
         super().__init__(errno.EIO, "a power cut has stopped the array; close it and open it again")
+
+
+def choose(word: str, choices: Iterable[str], what: str) -> None:
+    """Refuse a word that is not among the choices."""
+    choices = list(choices)
+    if word not in choices:
+        close = difflib.get_close_matches(str(word).lower(), choices, 1)
+        hint = f" (did you mean {close[0]!r}?)" if close else ""
+        raise UsageError(f"{word!r} is no {what}{hint}; the choices are: {', '.join(choices) or 'none'}")
 
 
 def describe(error: BaseException) -> str:

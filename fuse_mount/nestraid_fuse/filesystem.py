@@ -24,6 +24,7 @@ class Blocks(Protocol):
     """What a mount needs of an array."""
 
     size: int
+    read_only: bool
 
     @property
     def running(self) -> bool: ...

@@ -32,6 +32,7 @@ def serve(
     with contextlib.suppress(OSError):
         array.read(0, 1)  # Load the kernels now, so that the first request does not wait for them.
     options = {"default_permissions", f"subtype={SUBTYPE}", f"fsname={source_name(directory)}"}
+    options |= {"ro"} if array.read_only else set()
     signalled = threading.Event()
     handlers = {number: signal.getsignal(number) for number in _SIGNALS}
     for number, handler in handlers.items():

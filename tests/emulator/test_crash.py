@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from nestraid import Array, NestraidError, PowerCut
+from nestraid.layout.lines import stripe_of
 from nestraid.layout.notation import parse
 from nestraid.layout.tree import Layout
 from nestraid_bench.experiments.oracle import Oracle
@@ -56,8 +57,8 @@ def wrong_bytes(array, oracle):
 
 def wrong_after_cut_and_loss(make, layout, consistency):
     """Lose in turn the disk of the first write, its neighbour, and one of its checks."""
-    total, stripe = 0, Layout(parse(layout)).stripe(0)
-    for victim in (stripe.disk_of(0), stripe.disk_of(1), stripe.lines_of(stripe.disk_of(0))[0].checks[0]):
+    total, stripe = 0, stripe_of(Layout(parse(layout)), 0)
+    for victim in (stripe.band_of(0), stripe.band_of(1), stripe.lines_of(stripe.band_of(0))[0].checks[0]):
         for path, oracle in cut_at_every_write(make, layout, consistency=consistency):
             sorted(path.glob("disk-*"))[victim].unlink()
             with Array.open(path, environment=stepped()) as array:

@@ -23,6 +23,9 @@ def md_content(size):
         ("raid6-6-left-symmetric", "raid6:6"),
         ("raid6-6-left-asymmetric", "raid6:6,rotation=left-asymmetric"),
         ("raid6-7-right-asymmetric", "raid6:7,rotation=right-asymmetric"),
+        ("raid10-4-near2", "raid10:4"),
+        ("raid10-4-far2", "raid10:4,layout=far"),
+        ("raid10-4-offset2", "raid10:4,layout=offset"),
     ],
 )
 def test_data_areas_equal_those_of_linux_md(scratch, name, layout):

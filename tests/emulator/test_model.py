@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from nestraid import Array
+from nestraid.layout.lines import stripe_of
 from nestraid.layout.notation import parse
 from nestraid.layout.recovery import recover
 from nestraid.layout.tree import Layout
@@ -23,6 +24,9 @@ WIDTHS = {
     "raid6:4": 4,
     "raid6:5,rotation=left-asymmetric": 5,
     "rs:2+3": 5,
+    "chained:3": 3,
+    "raid10:3": 3,
+    "weaver:4": 4,
 }
 CHUNK, STRIPES = 4096, 7
 
@@ -47,8 +51,9 @@ class ArrayMachine(RuleBasedStateMachine):
     )
     def create(self, layout, consistency, checksums):
         options = {"consistency": consistency, "checksums": checksums, "environment": stepped()}
-        self.array = Array.create(tempfile.mkdtemp(), layout, STRIPES * CHUNK, CHUNK, **options)
-        self.model, self.tree = bytearray(self.array.size), Layout(parse(layout))
+        self.tree = Layout(parse(layout))
+        self.array = Array.create(tempfile.mkdtemp(), layout, STRIPES * CHUNK * self.tree.rows, CHUNK, **options)
+        self.model = bytearray(self.array.size)
 
     def span(self, data):
         offset = data.draw(st.integers(0, self.array.size))
@@ -68,8 +73,8 @@ class ArrayMachine(RuleBasedStateMachine):
     @rule(data=st.data())
     def fail(self, data):
         node = self.tree.nodes[data.draw(st.sampled_from(sorted(self.tree.nodes)))]
-        erased = frozenset(node.disks).union(*(self.tree.nodes[name].disks for name in states(self.array)))
-        if not any(recover(self.tree.stripe(stripe), erased).lost for stripe in range(STRIPES)):
+        erased = frozenset(node.bands).union(*(self.tree.nodes[name].bands for name in states(self.array)))
+        if not any(recover(stripe_of(self.tree, stripe), erased).lost for stripe in range(STRIPES)):
             self.array.fail(node.name)
 
     @rule(data=st.data())

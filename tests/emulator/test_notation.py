@@ -41,7 +41,7 @@ def test_every_form_has_one_canonical_form(text, canonical):
     ("text", "cause"),
     [
         ("", "a group is missing"),
-        ("raid9", "the kinds are"),
+        ("raid9", "lists the kinds"),
         ("banana", "no kind of group"),
         ("5:2", "at least 3"),
         ("60:6", "each level takes one width"),

@@ -20,7 +20,7 @@ _IDLE_SECONDS = 0.01
 class _CheckedBlocks:
     """Serves requests one at a time, with the timeline between them."""
 
-    may_stall = True
+    may_stall, read_only = True, False
 
     def __init__(self, subject: Subject, timeline: Timeline) -> None:
         self._subject, self._timeline, self._lock = subject, timeline, threading.Lock()

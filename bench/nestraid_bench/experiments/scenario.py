@@ -1,24 +1,20 @@
 """Scenario files: their schema, and a check of all that can be known before anything runs."""
 
-import codecs
-import contextlib
-import tomllib
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta
 
-from nestraid.errors import UsageError
+from nestraid.errors import UsageError, choose
 from nestraid.faults.board import check_fault, domain_members
-from nestraid.faults.model import choose
+from nestraid.layout.codefile import read_layout
 from nestraid.meta.config import Config, configure
+from nestraid.tomlfile import at, convert, read
 from nestraid.units import format_size, parse_duration, parse_size
 from nestraid_bench.experiments.oracle import MOST_BYTES
 
 VERSION = 1
-S = TypeVar("S", bound=msgspec.Struct)
 Count = Annotated[int, Meta(ge=0)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 
@@ -92,6 +88,7 @@ class Geometry(msgspec.Struct):
     spare_groups: int = 0
     consistency: str = "bitmap"
     checksums: bool = False
+    reads: str | None = None
 
 
 class Scenario(Geometry):
@@ -109,78 +106,36 @@ class Scenario(Geometry):
         return {name: getattr(self, name) for name in Geometry.__struct_fields__}
 
 
-@contextlib.contextmanager
-def _at(key: str) -> Iterator[None]:
-    try:
-        yield
-    except UsageError as error:
-        raise UsageError(f"{key}: {error}") from None
-
-
-def _convert(table: Any, kind: type[S]) -> S:
-    if not isinstance(table, dict):
-        raise UsageError(f"expected a table of keys, not {table!r}")
-    for key in table:
-        choose(key, kind.__struct_fields__, "key here")
-    try:
-        return msgspec.convert(table, kind)
-    except msgspec.ValidationError as error:
-        cause, _, key = str(error).partition(" - at `$.")
-        hint = '; a node is text in quotes, like "1.2"' if key.startswith("node") else ""
-        raise UsageError(f"{key.rstrip('`')}: {cause}{hint}" if key else cause) from None
-
-
-def _text(raw: bytes) -> str:
-    for mark, encoding in ((codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"), (b"", "utf-8-sig")):
-        if raw.startswith(mark):
-            try:
-                return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-            except UnicodeDecodeError as error:
-                line = raw[: error.start].count(b"\n") + 1
-                raise UsageError(
-                    f"line {line} is not {encoding.removesuffix('-sig')}; save the file as UTF-8"
-                ) from None
-    raise AssertionError
-
-
 def load(path: Path) -> Scenario:
-    if not path.exists() or path.is_dir():
-        raise UsageError(f"{path} is not a file; give a scenario such as those in examples/")
-    with _at(str(path)):
-        try:
-            table = tomllib.loads(_text(path.read_bytes()))
-        except tomllib.TOMLDecodeError as error:
-            raise UsageError(f"this is not TOML: {error}") from None
-        if isinstance(version := table.get("version", VERSION), int) and version > VERSION:
-            raise UsageError(
-                f"it has scenario version {version}, and this nestraid reads up to {VERSION}; upgrade nestraid"
-            )
+    with at(str(path)):
+        table = read(path, "scenario", VERSION)
         parts = {key: table.pop(key, empty) for key, empty in (("workload", {}), ("timeline", []), ("expect", {}))}
-        scenario = _convert(table, Scenario)
+        scenario = convert(table, Scenario)
+        scenario.layout = str(read_layout(scenario.layout, path.parent))
         config = configure("", **scenario.geometry)
         if config.size > MOST_BYTES:
             raise UsageError(
                 f"disk_size: every read is checked, so the array may hold {format_size(MOST_BYTES)} at most"
             )
         for name, nodes in scenario.domains.items():
-            with _at(f"domains.{name}"):
+            with at(f"domains.{name}"):
                 scenario.domains[name] = domain_members(config, name, nodes)
                 if not nodes:
                     raise UsageError("name at least one node")
-        with _at("workload"):
+        with at("workload"):
             scenario.workload = _workload(parts["workload"], path)
         if not isinstance(parts["timeline"], list):
             raise UsageError("timeline: write each step under [[timeline]], in double brackets")
         for number, entry in enumerate(parts["timeline"], 1):
-            with _at(f"timeline step {number}"):
+            with at(f"timeline step {number}"):
                 scenario.timeline.append(_step(entry, config, scenario))
-        with _at("expect"):
+        with at("expect"):
             scenario.expect = _expect(parts["expect"])
     return scenario
 
 
 def _workload(table: Any, path: Path) -> Workload:
-    workload = _convert(table, Workload)
+    workload = convert(table, Workload)
     parse_duration(workload.interval, "interval")
     if not 1 <= parse_size(workload.min_size, "min_size") <= parse_size(workload.max_size, "max_size"):
         raise UsageError("min_size must be from 1 up to max_size")
@@ -196,12 +151,12 @@ def _workload(table: Any, path: Path) -> Workload:
 def _step(table: Any, config: Config, scenario: Scenario) -> Step:
     if not isinstance(table, dict) or not isinstance(action := table.get("action"), str):
         raise UsageError(f"the key `action` is missing; the choices are: {', '.join(ACTIONS)}")
-    with _at("action"):
+    with at("action"):
         choose(action, ACTIONS, "action")
     keys = ("action", *TRIGGERS, *ACTIONS[action])
     for key in table if action != "inject" else ():
         choose(key, keys, f"key of {action}")
-    step = _convert({key: value for key, value in table.items() if key in keys}, Step)
+    step = convert({key: value for key, value in table.items() if key in keys}, Step)
     step.options = {key: value for key, value in table.items() if key not in keys}
     if sum(key in table for key in TRIGGERS) > 1:
         raise UsageError(f"give only one of {', '.join(TRIGGERS)}")
@@ -213,7 +168,7 @@ def _step(table: Any, config: Config, scenario: Scenario) -> Step:
         if action == "inject":
             check_fault(config, scenario.domains, node, step.kind, step.options)
         else:
-            with _at("node"):
+            with at("node"):
                 config.slots_under(node)
     injected = sum(len(earlier.nodes) for earlier in scenario.timeline if earlier.action == "inject")
     if step.fault is not None and not 1 <= step.fault <= injected:
@@ -228,11 +183,11 @@ def _step(table: Any, config: Config, scenario: Scenario) -> Step:
 
 
 def _expect(table: Any) -> Expect:
-    expect = _convert(table, Expect)
-    with _at("state"):
+    expect = convert(table, Expect)
+    with at("state"):
         choose(expect.state or STATES[0], STATES, "state")
     for event in expect.events:
-        with _at("events"):
+        with at("events"):
             choose(event, EVENTS, "event")
     parse_size(expect.max_lost_bytes or 0, "max_lost_bytes")
     parse_duration(expect.min_slowest_request or 0, "min_slowest_request")

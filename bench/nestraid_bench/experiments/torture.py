@@ -12,15 +12,18 @@ import tempfile
 import threading
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 
 from nestraid import UsageError
 from nestraid.environment import Progress, VirtualClock, no_progress
 from nestraid.errors import describe
+from nestraid.layout.codefile import read_layout
+from nestraid.layout.lines import stripe_of
 from nestraid.layout.recovery import recover
-from nestraid.meta.config import configure
+from nestraid.layout.tree import Layout
+from nestraid.meta.config import ReadPolicy, configure
 from nestraid.units import format_size
 from nestraid_bench.experiments.oracle import MOST_BYTES
 from nestraid_bench.experiments.subject import Subject
@@ -43,20 +46,28 @@ class _Violation(Exception):
     pass
 
 
+def _rows(layout: str) -> int:
+    """Return the chunks of each disk: about `_STRIPES`, and at least two stripes."""
+    rows = Layout(read_layout(layout)).rows
+    return rows * max(2, _STRIPES // rows)
+
+
 class _Round:
     def __init__(self, directory: Path, layout: str, seed: str) -> None:
         rng = self._rng = random.Random(seed)
         self._chunk = rng.choice((4096, 8192, 16384))
         self._geometry: dict[str, Any] = {
             "layout": layout,
-            "disk_size": self._chunk * _STRIPES,
+            "disk_size": self._chunk * _rows(layout),
             "chunk": self._chunk,
             "spares": rng.choice((0, 0, 1)),
             "spare_groups": 0,
             "consistency": rng.choice(("none", "bitmap", "bitmap", "journal", "journal")),
             "checksums": rng.random() < 0.5,
+            "reads": rng.choice(get_args(ReadPolicy)),
         }
-        self._tree = configure("", **self._geometry).tree
+        self._config = configure("", **self._geometry)
+        self._tree = self._config.tree
         self.subject = Subject(directory, seed, VirtualClock(), lambda _: None, **self._geometry)
         self._impaired: set[int] = set()
         self._bad_media = False
@@ -117,13 +128,13 @@ class _Round:
     def _fault(self) -> None:
         rng, tree, array = self._rng, self._tree, self.subject.array
         node = rng.choice(tree.disks) if rng.random() < 0.85 else rng.choice(list(tree.nodes.values()))
-        erased = frozenset(self._impaired.union(node.disks))
+        erased = frozenset(self._impaired.union(node.bands))
         if self._geometry["consistency"] != "journal" and self._power_is_at_risk():
             return
-        if any(recover(tree.stripe(stripe), erased).lost for stripe in range(min(tree.period, _STRIPES))):
+        if any(recover(stripe_of(tree, stripe), erased).lost for stripe in range(min(tree.period, _STRIPES))):
             return
         self._impaired |= erased
-        size = self._chunk * _STRIPES * node.cells
+        size = self._config.addresses(node).size
         offset = rng.randrange(size)
         spot = {"offset": offset, "length": rng.randint(1, min(size - offset, 4 * self._chunk))}
         when = {
@@ -153,7 +164,7 @@ class _Round:
     def _service(self) -> None:
         """Replace a disk, failed or working, and let the rebuild run between the requests."""
         array = self.subject.array
-        array.replace(self._tree.disks[self._rng.choice(sorted(self._impaired) or self._tree.top.disks)].name)
+        array.replace(self._tree.disk_of(self._rng.choice(sorted(self._impaired) or self._tree.top.bands)).name)
         array.start_rebuild()
 
     def _heal(self) -> None:
@@ -175,7 +186,7 @@ class _Round:
 def torture(
     layout: str, seed: int, operations: int, directory: Path | None = None, progress: Progress = no_progress
 ) -> TortureReport:
-    config = configure("", layout, 16384 * _STRIPES, 16384, 1, 0, "bitmap", False)
+    config = configure("", layout, 16384 * _rows(layout), 16384, 1, 0, "bitmap", False)
     if operations < 1:
         raise UsageError(f"the operations must be at least 1, not {operations}")
     if config.size > MOST_BYTES:

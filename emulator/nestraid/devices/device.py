@@ -1,5 +1,6 @@
 """The interface of a disk's medium, and its errors."""
 
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -47,6 +48,37 @@ class Device(Protocol):
 
     def next_data(self, offset: int) -> int:
         """Return an offset up to which reads from `offset` are sure to succeed and give zeros."""
+
+
+class Medium:
+    """The lowest device of a disk. What only a file of our own needs does nothing here."""
+
+    path: Path
+    fd = -1
+    native = False
+    """Whether bare system calls on `fd` may stand in for the methods."""
+
+    def read_into(self, offset: int, buffer: Bytes) -> None:
+        raise NotImplementedError
+
+    def write(self, offset: int, data: Bytes, durable: bool = False) -> None:
+        raise NotImplementedError
+
+    def next_data(self, offset: int) -> int:
+        return offset
+
+    def is_at(self, path: Path) -> bool:
+        return False
+
+    def flush(self) -> None: ...
+
+    def reserve(self, offset: int, length: int) -> None: ...
+
+    def check_size(self) -> None: ...
+
+    def check_intact(self) -> None: ...
+
+    def close(self) -> None: ...
 
 
 def read_bytes(device: Device, offset: int, length: int) -> Bytes:

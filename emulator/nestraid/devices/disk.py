@@ -6,8 +6,7 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from nestraid.devices.device import Bytes, Device, DiskError, Unreadable, read_bytes
-from nestraid.devices.file import MemberFile
+from nestraid.devices.device import Bytes, Device, DiskError, Medium, Unreadable, read_bytes
 from nestraid.ranges import Ranges
 
 BLOCK = 4096
@@ -32,7 +31,7 @@ def block_sums(data: Bytes) -> NDArray[np.uint32]:
 class Disk:
     """Offsets count from the start of the data area. With checksums, all are whole blocks."""
 
-    def __init__(self, file: MemberFile, data_offset: int, sums_offset: int) -> None:
+    def __init__(self, file: Medium, data_offset: int, sums_offset: int) -> None:
         self.file = file
         self.device: Device = file
         """The file, or a layer over it."""
@@ -46,7 +45,7 @@ class Disk:
     @property
     def plain(self) -> bool:
         """Whether bare system calls on the file do all that this disk would."""
-        return self.device is self.file and not self._sums_offset and not self.twin
+        return self.file.native and self.device is self.file and not self._sums_offset and not self.twin
 
     def _sums_at(self, offset: int) -> int:
         return self._sums_offset + offset // BLOCK * SUM_BYTES

@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from nestraid.devices.device import Bytes, Gone, Unreadable
+from nestraid.devices.device import Bytes, Gone, Medium, Unreadable
 from nestraid.errors import ArrayBusy
 from nestraid.ranges import FOREVER, Ranges
 
@@ -28,12 +28,14 @@ def hold(fd: int, path: Path) -> None:
         raise ArrayBusy(f"{path} is in use by another process; unmount or close the array there") from None
 
 
-class MemberFile:
+class MemberFile(Medium):
     """A file of fixed size, locked while it is open.
 
     If someone cuts it short, a later write past the cut would turn the gap into valid-looking
     zeros. So the size is checked after every read, and before a write that would restore it.
     """
+
+    native = True
 
     def __init__(self, path: Path, size: int, create: bool = False) -> None:
         self.path, self.size = path, size

@@ -8,16 +8,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from nestraid.devices.device import DiskError, Unreadable
-from nestraid.devices.disk import BLOCK
 from nestraid.engine.datapath import DataPath
-from nestraid.engine.executor import memory_at
 from nestraid.engine.intent import Marks
-from nestraid.engine.jobs import DiskJob, Request
+from nestraid.engine.jobs import DiskJob
 from nestraid.engine.locks import StripeLocks
 from nestraid.engine.members import Members
+from nestraid.engine.requests import Requests
 from nestraid.errors import DataLoss
 from nestraid.plan import planner as steps
-from nestraid.plan.planner import Step
 from nestraid.ranges import Ranges
 
 _loading = threading.Lock()
@@ -30,86 +28,31 @@ class Engine:
         self.locks = StripeLocks()
         self.marks = Marks(members)
         self.closing = threading.Event()
-        self._chunk, self._cells = self.config.chunk, self.tree.cells
-        self._stripe_bytes = self._chunk * self._cells
-        self._checksums = bool(self.config.sums_offset)
+        self._chunk = self.config.chunk
 
     @functools.cached_property
     def path(self) -> DataPath:
         """Made at the first I/O, since it loads numba."""
         with _loading:
             if "path" not in vars(self):
-                path = DataPath(self.members, self.marks)
-                self._batch = path.batch(self._cells)
-                vars(self)["path"] = path
+                vars(self)["path"] = DataPath(self.members, self.marks)
             return self.path
 
+    @functools.cached_property
+    def _requests(self) -> Requests:
+        return Requests(self.members, self.path, self.locks)
+
     def holding(self, start: int, end: int, exclusive: bool = True) -> contextlib.AbstractContextManager[None]:
-        """Hold the stripes of a range of disk offsets."""
+        """Hold the stripes of a range of band offsets."""
         return self.locks.held(start // self._chunk, -(-end // self._chunk), exclusive)
 
     def transfer(self, writing: bool, offset: int, length: int, address: int) -> None:
         """Move bytes between the array and memory. All that can be moved is, before `DataLoss` is raised."""
-        step = steps.write if writing else steps.read
-        lost: list[tuple[int, int]] = []
-        unreadable: dict[int, Ranges] = {}
-        claim = self.locks.acquire(
-            offset // self._stripe_bytes, -(-(offset + length) // self._stripe_bytes), writing
-        )
-        try:
-            if self._checksums and (offset | length) % BLOCK:
-                self._move_padded(step, offset, length, address, lost, unreadable)
-            else:
-                self._move(step, offset, length, address, lost, unreadable)
-        finally:
-            self.locks.release(claim)
-        if unreadable:
+        lost, unreadable = self._requests.transfer(writing, offset, length, address)
+        if unreadable and not self.members.read_only:
             self._repair_in_passing(unreadable)
         if lost:
             raise DataLoss(Ranges.of(lost).within(offset, offset + length).extents())
-
-    def _move(
-        self,
-        step: Step,
-        offset: int,
-        length: int,
-        address: int,
-        lost: list[tuple[int, int]],
-        unreadable: dict[int, Ranges],
-    ) -> None:
-        chunk, path = self._chunk, self.path
-        while length:
-            column = offset % chunk
-            size = min(length, chunk - column) if column or length < chunk else length - length % chunk
-            job = Request(step, chunk, self._cells, self._batch, offset, size, address)
-            job.lost, job.unreadable = lost, unreadable
-            path.run(job, job.start, job.end)
-            offset, length, address = offset + size, length - size, address + size
-
-    def _move_padded(
-        self,
-        step: Step,
-        offset: int,
-        length: int,
-        address: int,
-        lost: list[tuple[int, int]],
-        unreadable: dict[int, Ranges],
-    ) -> None:
-        """Checksums cover whole blocks, so a partial block at either end goes through a whole one."""
-        while length:
-            skip = offset % BLOCK
-            if not skip and length >= BLOCK:
-                size = length - length % BLOCK
-                self._move(step, offset, size, address, lost, unreadable)
-            else:
-                size, block, before = min(length, BLOCK - skip), np.empty(BLOCK, np.uint8), len(lost)
-                self._move(steps.read, offset - skip, BLOCK, block.ctypes.data, lost, unreadable)
-                if step is steps.read:
-                    memory_at(address, size)[:] = block[skip : skip + size]
-                elif len(lost) == before:
-                    block[skip : skip + size] = memory_at(address, size)
-                    self._move(step, offset - skip, BLOCK, block.ctypes.data, lost, unreadable)
-            offset, length, address = offset + size, length - size, address + size
 
     def _repair_in_passing(self, unreadable: dict[int, Ranges]) -> None:
         for start, end in union(unreadable):
@@ -126,34 +69,34 @@ class Engine:
                 self.path.run(job, first, last)
             tried, suspects = suspects, job.unreadable
         unrepaired = {}
-        for disk, ranges in sorted(suspects.items()):
-            good = ranges - job.lost.get(disk, Ranges())
+        for band, ranges in sorted(suspects.items()):
+            good = ranges - job.lost.get(band, Ranges())
             if bad := ranges - good:
-                unrepaired[disk] = bad
-                members.note_defects(disk, self._still_unreadable(disk, bad))
-            if good and disk not in members.view.absent:
-                self.environment.emit("repaired", node=members.names[disk], ranges=good.extents())
+                unrepaired[band] = bad
+                members.note_defects(band, self._still_unreadable(band, bad))
+            if good and band not in members.view.absent:
+                members.report("repaired", band, good)
         return unrepaired
 
-    def _still_unreadable(self, disk: int, ranges: Ranges) -> Ranges:
+    def _still_unreadable(self, band: int, ranges: Ranges) -> Ranges:
         """Leave out what a write has cured since the read failed."""
         bad = Ranges()
-        for start, end in ranges if disk not in self.members.view.absent else ():
+        for start, end in ranges if band not in self.members.view.absent else ():
             try:
-                self.members.disk(disk).read_into(start, np.empty(end - start, np.uint8))
+                self.members.band(band).read_into(start, np.empty(end - start, np.uint8))
             except Unreadable as error:
                 bad |= error.ranges
             except DiskError:
                 bad = bad.plus(start, end)
         return bad
 
-    def next_data(self, disks: Iterable[int], offset: int) -> int:
-        """Return the offset up to which all these disks that are in service hold only zeros."""
-        found = self.config.disk_size
-        for disk in disks:
-            if disk not in self.members.view.absent:
+    def next_data(self, bands: Iterable[int], offset: int) -> int:
+        """Return the offset up to which all these bands that are in service hold only zeros."""
+        found = self.config.span
+        for band in bands:
+            if band not in self.members.view.absent:
                 try:
-                    found = min(found, self.members.disk(disk).next_data(offset))
+                    found = min(found, self.members.band(band).next_data(offset))
                 except DiskError:
                     return offset  # The read that follows deals with it.
                 if found - offset < self._chunk:
@@ -176,7 +119,7 @@ class Engine:
 
 
 def _within(ranges: dict[int, Ranges], start: int, end: int) -> dict[int, Ranges]:
-    return {disk: part for disk, whole in ranges.items() if (part := whole.within(start, end))}
+    return {band: part for band, whole in ranges.items() if (part := whole.within(start, end))}
 
 
 def union(ranges: dict[int, Ranges]) -> Ranges:

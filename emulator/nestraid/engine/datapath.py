@@ -1,12 +1,12 @@
 """The one path by which bytes reach disks and leave them: for users, rebuild, scrub and repair alike.
 
-A job covers a range of disk offsets. It is cut where the damage changes, and each piece is planned,
+A job covers a range of band offsets. It is cut where the damage changes, and each piece is planned,
 loaded and stored. A read that fails adds to the damage, and its piece is planned again. The caller
 holds the job's stripes.
 """
 
 from nestraid.devices.device import DiskError, Gone, Unreadable
-from nestraid.engine.executor import SCRATCH_BYTES, Executor, Failure
+from nestraid.engine.executor import SCRATCH_BYTES, CountingExecutor, Executor, Failure
 from nestraid.engine.intent import Journal, Marks
 from nestraid.engine.members import Members
 from nestraid.errors import DataLoss, NestraidError, PowerCut
@@ -29,7 +29,7 @@ class Job:
         """Where reads have failed, or are not to be believed."""
 
     def plan(self, planner: Planner, start: int, rows: int, damage: Damage) -> tuple[Plan, int]:
-        """Return the plan for `rows` stripes from disk offset `start`, and the address of its slot 0."""
+        """Return the plan for `rows` stripes from band offset `start`, and the address of its slot 0."""
         raise NotImplementedError
 
     def done(self, plan: Plan, start: int, width: int) -> None:
@@ -40,13 +40,13 @@ class DataPath:
     def __init__(self, members: Members, marks: Marks) -> None:
         self._members, self._marks = members, marks
         self._chunk = members.config.chunk
-        self.executor = Executor(members)
+        self.executor = (CountingExecutor if members.config.reads == "shortest-queue" else Executor)(members)
         self._planner = Planner(members.config.tree, self.executor.isa)
         self._journal = Journal(members, self.executor) if members.config.consistency == "journal" else None
 
     def batch(self, cells: int) -> int:
         """Return how many stripes to take at once where each moves `cells` chunks."""
-        return max(1, min(BATCH_BYTES // self._chunk, _MOST_CELLS) // cells)
+        return max(1, min(BATCH_BYTES // self._chunk, _MOST_CELLS) // max(cells, self._members.config.tree.rows))
 
     def run(self, job: Job, start: int, end: int) -> None:
         chunk, members, batch = self._chunk, self._members, job.batch
@@ -72,26 +72,26 @@ class DataPath:
 
     def _after_failed_reads(self, job: Job, failures: list[Failure]) -> None:
         members = self._members
-        for disk, start, end, error in failures:
+        for band, start, end, error in failures:
             if not isinstance(error, DiskError):
                 raise error
-            if not self._retired(disk, error):
+            if not self._retired(band, error):
                 bad = error.ranges if isinstance(error, Unreadable) else Ranges((start, end))
-                job.unreadable[disk] = job.unreadable.get(disk, Ranges()) | bad
+                job.unreadable[band] = job.unreadable.get(band, Ranges()) | bad
                 cause = error.cause if isinstance(error, Unreadable) else "transient"
-                members.environment.emit("read-error", node=members.names[disk], cause=cause, ranges=bad.extents())
+                members.report("read-error", band, bad, cause=cause)
 
-    def _retired(self, disk: int, error: Exception) -> bool:
-        """Count an error. If it ends the disk's service, record that and return True."""
+    def _retired(self, band: int, error: Exception) -> bool:
+        """Count an error. If it ends the service of the band's disk, record that and return True."""
         members = self._members
         if isinstance(error, Gone | Unreadable):
-            members.disk(disk).errors += 1
+            members.disk(band).errors += 1
         with members.mutex:
-            if disk in members.view.absent:
+            if band in members.view.absent:
                 return True
             if isinstance(error, Gone):
-                members.retire([members.names[disk]], error)
-            elif not members.retire_if_flaky(disk):
+                members.retire([members.names[band]], error)
+            elif not members.retire_if_flaky(band):
                 return False
             members.commit()
         return True
@@ -144,24 +144,23 @@ class DataPath:
 
     def _ranges(self, places: list[Place], start: int, width: int) -> list[tuple[int, int, int]]:
         chunk = self._chunk
-        return [(disk, start + row * chunk, start + row * chunk + width) for disk, row in places]
+        return [(band, start + row * chunk, start + row * chunk + width) for band, row in places]
 
     def _after_writes(self, plan: Plan, failures: list[Failure], start: int, end: int) -> None:
         """Record each write that failed, or went to a disk that has left meanwhile."""
         members = self._members
-        left = [transfer.disk for transfer in plan.program.writes if transfer.disk in members.view.absent]
+        left = [transfer.band for transfer in plan.program.writes if transfer.band in members.view.absent]
         if not failures and not left:
             return
         if any(isinstance(error, PowerCut) for *_, error in failures):
             raise PowerCut
         with members.mutex:
-            members.mark_stale([(disk, start, end) for disk in left] + [failure[:3] for failure in failures])
-            for disk, first, last, error in failures:
-                if not self._retired(disk, error):
-                    members.change(members.names[disk], rebuilding=True)
+            members.mark_stale([(band, start, end) for band in left] + [failure[:3] for failure in failures])
+            for band, first, last, error in failures:
+                if not self._retired(band, error):
+                    members.change(members.names[band], rebuilding=True)
                     members.wake.set()
-                    where = [(first, last - first)]
-                    members.environment.emit("write-error", node=members.names[disk], ranges=where)
+                    members.report("write-error", band, Ranges((first, last)))
             members.commit()
         for *_, error in failures:
             if not isinstance(error, DiskError):

@@ -1,9 +1,10 @@
 """Runs a program: in compiled code where its disks are plain files, else through their devices."""
 
+import contextlib
 import ctypes
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -18,14 +19,14 @@ SCRATCH_BYTES = 32 << 20
 _PAGE = 4096
 
 Failure = tuple[int, int, int, Exception]
-"""A disk, the start and end of the call that failed, and its error."""
+"""A band, the start and end of the call that failed, and its error."""
 
 
 class Frame(threading.local):
-    """A thread's buffers, and the run that they serve: `width` bytes a row, from disk offset `start`."""
+    """A thread's buffers, and the run that they serve: `width` bytes a row, from band offset `start`."""
 
-    def __init__(self, disks: int) -> None:
-        self._work = np.empty(3 * disks + 2048, np.int64)
+    def __init__(self, bands: int) -> None:
+        self._work = np.empty(3 * bands + 2048, np.int64)
         self.work = self._work.ctypes.data
         self.capacity = 0
         self.memory: Bytes = np.empty(0, np.uint8)
@@ -54,10 +55,13 @@ class Executor:
         self._table[abi.DATA_OFFSET] = config.data_offset
         self._table[abi.FILE_SIZE] = config.file_size
         self._table[abi.DISKS] = members.table.ctypes.data
+        rows = config.tree.rows
+        self._bands = np.array([(n // rows, *placing[:2]) for n, placing in enumerate(members.placings)], np.int64)
+        self._table[abi.BANDS] = self._bands.ctypes.data
         self._table[abi.RESERVED] = self._reserved.ctypes.data
         self._array = self._table.ctypes.data
         self._native = executor().ctypes
-        self._frame = Frame(len(members.table))
+        self._frame = Frame(len(members.placings))
 
     def load(self, program: Program, user: int, start: int, width: int) -> list[Failure]:
         """Read, compute, and reserve space for the writes. After a failed read nothing is computed."""
@@ -73,8 +77,8 @@ class Executor:
             if failures := self._each(program.reads, self._read):
                 return failures
             status = self._native(self._array, program.address, abi.SUM | abi.RESERVE, frame.work, *run)
-            for disk, row, slots in program.writes:
-                self._members.disk(disk).reserve_sums(start + row * self._chunk, len(slots) * width)
+            for band, row, slots in program.writes:
+                self._members.band(band).reserve_sums(start + row * self._chunk, len(slots) * width)
         if status:
             raise OSError(status, os.strerror(status), str(self._members.directory))
         return []
@@ -94,7 +98,7 @@ class Executor:
         return self._frame.memory[~slot * pitch : ~slot * pitch + width]
 
     def content(self, transfer: Transfer) -> tuple[int, Bytes]:
-        """Return the disk offset and the bytes of one of the loaded program's transfers."""
+        """Return the band offset and the bytes of one of the loaded program's transfers."""
         parts = self._parts(transfer)
         return self._extent(transfer)[0], parts[0] if len(parts) == 1 else np.concatenate(parts)
 
@@ -118,10 +122,10 @@ class Executor:
                     call(transfer)
                 except (DiskError, OSError) as error:
                     if isinstance(error, Transient):
-                        self._members.count_transient(transfer.disk)
-                        if tries_left and not self._members.is_flaky(transfer.disk):
+                        self._members.count_transient(transfer.band)
+                        if tries_left and not self._members.is_flaky(transfer.band):
                             continue
-                    failures.append((transfer.disk, *self._extent(transfer), error))
+                    failures.append((transfer.band, *self._extent(transfer), error))
                 break
         return failures
 
@@ -129,24 +133,52 @@ class Executor:
         start, end = self._extent(transfer)
         parts = self._parts(transfer)
         buffer = parts[0] if len(parts) == 1 else np.empty(end - start, np.uint8)
-        self._members.disk(transfer.disk).read_into(start, buffer)
+        self._members.band(transfer.band).read_into(start, buffer)
         if len(parts) > 1:
             for part, content in zip(parts, buffer.reshape(len(parts), -1), strict=True):
                 part[:] = content
-        self._done(transfer.disk, start, end, abi.READS, abi.BYTES_READ)
+        self._done(transfer.band, start, end, abi.READS, abi.BYTES_READ)
 
     def _write(self, transfer: Transfer) -> None:
         try:
-            self._members.disk(transfer.disk).write(*self.content(transfer))
+            self._members.band(transfer.band).write(*self.content(transfer))
         finally:
-            self._members.table[transfer.disk, abi.UNFLUSHED] = 1
-        self._done(transfer.disk, *self._extent(transfer), abi.WRITES, abi.BYTES_WRITTEN)
+            self._members.row(transfer.band)[abi.UNFLUSHED] = 1
+        self._done(transfer.band, *self._extent(transfer), abi.WRITES, abi.BYTES_WRITTEN)
 
-    def _done(self, disk: int, start: int, end: int, calls: int, volume: int) -> None:
-        row = self._members.table[disk]
+    def _done(self, band: int, start: int, end: int, calls: int, volume: int) -> None:
+        row = self._members.row(band)
         row[calls] += 1
         row[volume] += end - start
-        self._members.clear_defects(disk, start, end)
+        row[abi.HEAD] = self._members.placings[band].on_disk(end - 1) + 1
+        self._members.clear_defects(band, start, end)
+
+
+class CountingExecutor(Executor):
+    """Keeps `Members.queues`, for the policy that looks at them."""
+
+    _counting = threading.Lock()
+
+    @contextlib.contextmanager
+    def _queued(self, transfers: list[Transfer]) -> Iterator[None]:
+        def count(change: int) -> None:
+            with self._counting:
+                for transfer in transfers:
+                    self._members.queues[transfer.band // self._members.config.tree.rows] += change
+
+        count(1)
+        try:
+            yield
+        finally:
+            count(-1)
+
+    def load(self, program: Program, user: int, start: int, width: int) -> list[Failure]:
+        with self._queued(program.reads):
+            return super().load(program, user, start, width)
+
+    def store(self, program: Program) -> list[Failure]:
+        with self._queued(program.writes):
+            return super().store(program)
 
 
 _Window = ctypes.c_uint8 * (1 << 40)

@@ -10,12 +10,12 @@ from nestraid.engine.members import Members
 from nestraid.meta import journal
 from nestraid.meta.bitmap import write_bitmap
 from nestraid.meta.config import JOURNAL_OFFSET
-from nestraid.plan.program import Program, masked_disks
+from nestraid.plan.program import Program, masked_bands
 from nestraid.ranges import Ranges
 
 
 class Marks:
-    """Which regions of which disks are being written. Only `bitmap` consistency stores them."""
+    """Which regions of which bands are being written. Only `bitmap` consistency stores them."""
 
     def __init__(self, members: Members) -> None:
         self._members = members
@@ -38,9 +38,9 @@ class Marks:
 
     def _store(self, mask: int, marks: dict[int, int], durable: bool) -> bool:
         members, sound = self._members, True
-        for number in masked_disks(mask) if self._stored else ():
-            if number not in members.view.absent:
-                sound &= members.attempt(members.names[number], _bitmap_writer(number, marks, durable))
+        for name in dict.fromkeys(members.names[band] for band in masked_bands(mask)) if self._stored else ():
+            if members.slot(name).present:
+                sound &= members.attempt(name, _bitmap_writer(members.mask(name), marks, durable))
         return sound
 
     def clear_idle(self, locks: StripeLocks) -> None:
@@ -69,23 +69,22 @@ class Marks:
         for region in regions:
             # A writer notes the region and then looks at the marks; this does the reverse.
             # So either it waits for the mutex and marks anew, or it is seen here.
-            disks = members.marks.pop(region)
+            bands = members.marks.pop(region)
             if region in self._recent:
-                members.marks[region] = disks
+                members.marks[region] = bands
             else:
-                mask |= disks
+                mask |= bands
         self._store(mask, members.marks, durable=False)
 
     def forget(self, name: str) -> None:
         """Start a new or returning disk with an empty bitmap. The caller holds all stripes."""
         members = self._members
-        if (number := members.numbers.get(name)) is not None:
-            members.marks = {region: mask & ~(1 << number) for region, mask in members.marks.items()}
-            self._store(1 << number, {}, durable=False)
+        members.marks = {region: mask & ~members.mask(name) for region, mask in members.marks.items()}
+        self._store(members.mask(name), {}, durable=False)
 
 
-def _bitmap_writer(number: int, marks: dict[int, int], durable: bool) -> Callable[[Disk], None]:
-    regions = [region for region, mask in marks.items() if mask >> number & 1]
+def _bitmap_writer(bands: int, marks: dict[int, int], durable: bool) -> Callable[[Disk], None]:
+    regions = [region for region, mask in marks.items() if mask & bands]
     return lambda disk: write_bitmap(disk.device, regions, durable)
 
 
@@ -95,33 +94,38 @@ class Journal:
     def __init__(self, members: Members, executor: Executor) -> None:
         self._members, self._executor = members, executor
         self._epoch, self._sequence = "", 0
-        self._heads: dict[int, int] = {}
+        self._heads: dict[str, int] = {}
 
     def log(self, program: Program, start: int, end: int) -> bool:
         """Log the loaded program's writes. Return False if the write must be planned anew."""
         members = self._members
         if self._epoch != members.record.epoch:
             self._epoch, self._sequence, self._heads = members.record.epoch, 0, {}
-        extents: dict[int, list[tuple[int, bytes]]] = {}
+        extents: dict[str, list[tuple[int, bytes]]] = {}
         for transfer in program.writes:
-            offset, data = self._executor.content(transfer)
-            extents.setdefault(transfer.disk, []).append((offset, data.tobytes()))
-        disks = program.written_mask.to_bytes((program.written_mask.bit_length() + 7) // 8, "little")
+            (offset, data), placing = self._executor.content(transfer), members.placings[transfer.band]
+            extents.setdefault(members.names[transfer.band], []).extend(
+                (placing.on_disk(first), data[first - offset : last - offset].tobytes())
+                for first, last in placing.runs(offset, offset + len(data))
+            )
+        bands = program.written_mask.to_bytes((program.written_mask.bit_length() + 7) // 8, "little")
         entries = {
-            disk: journal.encode(journal.Entry(self._epoch, self._sequence, start, end, disks, parts))
-            for disk, parts in extents.items()
+            name: journal.encode(journal.Entry(self._epoch, self._sequence, start, end, bands, parts))
+            for name, parts in extents.items()
         }
         # Until the write is whole, in the logs and in place, only a new epoch may follow it.
         members.pending = True
-        for disk, entry in entries.items():
-            head = self._heads.get(disk, 0)
-            if head + len(entry) > members.config.journal_bytes or disk in members.view.absent:
+        for name, entry in entries.items():
+            if (
+                self._heads.get(name, 0) + len(entry) > members.config.journal_bytes
+                or not members.slot(name).present
+            ):
                 return False
-        for disk, entry in entries.items():
-            head = self._heads.get(disk, 0)
-            if not members.attempt(members.names[disk], _appender(head, entry)):
+        for name, entry in entries.items():
+            head = self._heads.get(name, 0)
+            if not members.attempt(name, _appender(head, entry)):
                 return False
-            self._heads[disk] = head + len(entry)
+            self._heads[name] = head + len(entry)
         self._sequence += 1
         return True
 

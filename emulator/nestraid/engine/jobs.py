@@ -3,42 +3,56 @@
 from collections.abc import Hashable
 
 from nestraid.engine.datapath import DataPath, Job
-from nestraid.layout.tree import Line, Node
+from nestraid.engine.routing import Router
+from nestraid.layout.lines import Line
+from nestraid.layout.tree import Node
 from nestraid.meta.config import Config
 from nestraid.plan import planner as steps
-from nestraid.plan.planner import Damage, Plan, Planner, Step
+from nestraid.plan.planner import Damage, Plan, Planner, Step, Zone
 from nestraid.ranges import Ranges
 
 
 class Request(Job):
-    """A user's read or write: whole chunks, or a part of one, from array offset `offset`."""
+    """A user's read or write: `width` bytes from `column` on, of `count` chunks from a zone's chunk `first` on.
 
-    def __init__(self, step: Step, chunk: int, cells: int, batch: int, offset: int, length: int, address: int):
-        self.batch, self.unreadable = batch, {}
-        self.lost: list[tuple[int, int]] = []
-        self._step, self._chunk, self._cells = step, chunk, cells
-        self._origin = address - offset
-        self._first, column = divmod(offset, chunk)
-        self._stop = self._first + (length // chunk or 1)
-        self.start = self._first // cells * chunk + column
-        self.end = (self._stop - 1) // cells * chunk + column + (length if length < chunk else chunk)
+    Where there are several stripes, `width` is the chunk. The chunks lie a chunk apart from `address` on.
+    """
+
+    def __init__(
+        self,
+        step: Step,
+        router: Router | None,
+        zone: Zone,
+        chunk: int,
+        first: int,
+        count: int,
+        column: int,
+        address: int,
+    ) -> None:
+        self.lost: list[tuple[int, int, int, int]] = []
+        """Each piece's stripe, cell, and first and last column."""
+        self._step, self._router, self._zone, self._chunk = step, router, zone, chunk
+        self._first, self._stop = first, first + count
+        self._origin = address - first * chunk - column
 
     def plan(self, planner: Planner, start: int, rows: int, damage: Damage) -> tuple[Plan, int]:
         stripe, column = divmod(start, self._chunk)
-        base = stripe * self._cells
-        first = base if base > self._first else self._first
-        count = min(self._stop, base + rows * self._cells) - first
-        self._offset = first * self._chunk + column
-        return planner.plan(self._step, stripe, rows, damage, first - base, count), self._origin + self._offset
+        zone_start, cells = zone = self._zone
+        base = stripe * cells
+        first = self._planned = base if base > self._first else self._first
+        count = min(self._stop, base + rows * cells) - first
+        route = self._router and self._router.route(start, zone_start + first - base, count, damage)
+        plan = planner.plan(self._step, stripe, rows, damage, zone, first - base, count, route)
+        return plan, self._origin + first * self._chunk + column
 
     def done(self, plan: Plan, start: int, width: int) -> None:
         for slot, _ in plan.lost:
-            offset = self._offset + slot * self._chunk
-            self.lost.append((offset, offset + width))
+            stripe, cell = divmod(self._planned + slot, self._zone[1])
+            self.lost.append((stripe, self._zone[0] + cell, start % self._chunk, start % self._chunk + width))
 
 
 class DiskJob(Job):
-    """One planner step over a range of disk offsets, with a count of what it moves."""
+    """One planner step over a range of band offsets, with a count of what it moves."""
 
     def __init__(self, config: Config, batch: int, step: Step, what: Hashable) -> None:
         super().__init__(batch)
@@ -52,37 +66,37 @@ class DiskJob(Job):
     def done(self, plan: Plan, start: int, width: int) -> None:
         self.bytes_read += plan.program.read_cells * width
         self.bytes_written += plan.program.written_cells * width
-        for disk, row in plan.lost:
+        for band, row in plan.lost:
             first = start + row * self._chunk
-            disk = self._lost_disk(disk)
-            self.lost[disk] = self.lost.get(disk, Ranges()).plus(first, first + width)
+            band = self._lost_band(band)
+            self.lost[band] = self.lost.get(band, Ranges()).plus(first, first + width)
 
-    def _lost_disk(self, named: int) -> int:
+    def _lost_band(self, named: int) -> int:
         return named
 
 
 class Fetch(DiskJob):
-    """Read what one disk should hold from `start` on into the buffer at `address`."""
+    """Read what one band should hold from `start` on into the buffer at `address`."""
 
-    def __init__(self, config: Config, batch: int, disk: int, start: int, address: int) -> None:
-        super().__init__(config, batch, steps.fetch, disk)
-        self._disk, self._origin = disk, address - start
+    def __init__(self, config: Config, batch: int, band: int, start: int, address: int) -> None:
+        super().__init__(config, batch, steps.fetch, band)
+        self._band, self._origin = band, address - start
 
     def plan(self, planner: Planner, start: int, rows: int, damage: Damage) -> tuple[Plan, int]:
         return super().plan(planner, start, rows, damage)[0], self._origin + start
 
-    def _lost_disk(self, named: int) -> int:
-        return self._disk
+    def _lost_band(self, named: int) -> int:
+        return self._band
 
 
 class Verify(DiskJob):
     """Find the blocks of a domain in which some line does not add up."""
 
     def __init__(self, config: Config, path: DataPath, domain: Node) -> None:
-        super().__init__(config, path.batch(len(domain.disks)), steps.verify, domain)
+        super().__init__(config, path.batch(len(domain.bands)), steps.verify, domain)
         self._executor, self.block = path.executor, min(config.chunk, 4096)
         self.mismatches: dict[int, set[Line]] = {}
-        """The failing lines, by the disk offset of their block."""
+        """The failing lines, by the band offset of their block."""
 
     def done(self, plan: Plan, start: int, width: int) -> None:
         super().done(plan, start, width)

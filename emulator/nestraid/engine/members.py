@@ -15,7 +15,9 @@ from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
+from nestraid.devices.band import Band
 from nestraid.devices.device import DiskError, Gone, Transient, write_bytes
 from nestraid.devices.disk import Disk
 from nestraid.engine import abi
@@ -26,7 +28,6 @@ from nestraid.meta import superblock
 from nestraid.meta.assemble import Assembly
 from nestraid.meta.bitmap import region_bytes
 from nestraid.meta.superblock import Record, Slot
-from nestraid.plan.program import disk_mask
 from nestraid.ranges import Ranges
 
 HISTORY = 32
@@ -40,19 +41,25 @@ class Members:
     def __init__(self, directory: Path, assembly: Assembly, disks: dict[str, Disk], environment: Environment):
         self.directory, self.config, self.environment = directory, assembly.config, environment
         self.record = assembly.record
-        self.names = [node.name for node in self.config.tree.disks]
-        self.numbers = {name: number for number, name in enumerate(self.names)}
+        self.bands = {node.name: node.bands for node in self.config.tree.disks}
+        self.names = [name for name, bands in self.bands.items() for _ in bands]
+        """The disk of each band."""
+        self.placings = [self.config.placing(band) for band in range(len(self.names))]
+        self._rows, self._span = self.config.tree.rows, self.config.span
         self.disks = disks
         """The open file of each slot that has one, in service or not."""
         self.changed = {name: slot for name, slot in assembly.slots.items() if slot != Slot(name)}
         """The slots that are not as they were created. Replaced as a whole, like `view`."""
-        self.table = np.zeros((len(self.names), abi.DISK_WORDS), np.int64)
+        self.table = np.zeros((len(self.bands), abi.DISK_WORDS), np.int64)
+        self.queues = [0] * len(self.bands)
+        self.read_only = False
+        """Set for the members of another's array, which have no superblocks of ours."""
         self.mutex = threading.RLock()
         self.pending = True
         self.cured = False
         """Whether a write has made lost data current, which the next flush must put on record."""
         self.marks: dict[int, int] = {}
-        """For each region, a bit for each disk that may have unflushed writes there."""
+        """For each region, a bit for each band that may have unflushed writes there."""
         self.wake = threading.Event()
         """Set when a change may have made work for a spare or a rebuild."""
         self._generation = assembly.newest_generation
@@ -60,13 +67,33 @@ class Members:
         self._home = directory.stat().st_ino
         self._farewell: set[str] = set()
         self._layered = 0
-        self.rewire(self.names)
+        self.rewire(self.bands)
 
     def slot(self, name: str) -> Slot:
         return self.changed.get(name) or Slot(name)
 
-    def disk(self, number: int) -> Disk:
-        return self.disks[self.names[number]]
+    def disk(self, band: int) -> Disk:
+        return self.disks[self.names[band]]
+
+    def band(self, band: int) -> Band:
+        return Band(self.disk(band), self.placings[band])
+
+    def row(self, band: int) -> NDArray[np.int64]:
+        """Return the row of a band's disk in the table."""
+        row: NDArray[np.int64] = self.table[band // self._rows]
+        return row
+
+    def mask(self, name: str) -> int:
+        """Return a bit for each band of a slot."""
+        return (1 << self._rows) - 1 << self.bands[name].start if name in self.bands else 0
+
+    def in_slot(self, band: int, ranges: Ranges) -> Ranges:
+        """Return a band's ranges as its disk's slot counts them."""
+        return ranges.shifted(band % self._rows * self._span)
+
+    def report(self, event: str, band: int, ranges: Ranges, **details: Any) -> None:
+        on_disk = self.placings[band].disk_ranges(ranges).extents()
+        self.environment.emit(event, node=self.names[band], **details, ranges=on_disk)
 
     def in_service(self) -> list[str]:
         return [name for name in self.disks if self.slot(name).present]
@@ -75,30 +102,30 @@ class Members:
         """Take note that these slots have other files, or other layers over them."""
         with self.mutex:
             for name in names:
-                if (number := self.numbers.get(name)) is not None:
+                if bands := self.bands.get(name):
                     disk = self.disks.get(name)
-                    self.table[number, : abi.SERIAL + 1] = (disk.file.fd, disk.serial) if disk else (-1, 0)
-                    self._layered &= ~(1 << number)
-                    self._layered |= (not disk or not disk.plain) << number
+                    self.row(bands.start)[: abi.SERIAL + 1] = (disk.file.fd, disk.serial) if disk else (-1, 0)
+                    self._layered &= ~self.mask(name)
+                    self._layered |= 0 if disk and disk.plain else self.mask(name)
             self.update({})
 
     def update(self, slots: dict[str, Slot]) -> None:
         with self.mutex:
             changed = self.changed | slots
             self.changed = {name: slot for name, slot in changed.items() if slot != Slot(name)}
-            defective = (self.numbers[name] for name, slot in self.changed.items() if slot.defects)
-            self.view = View.of(self.config, self.changed, self._layered | disk_mask(defective))
+            defective = sum(self.mask(name) for name, slot in self.changed.items() if slot.defects)
+            self.view = View.of(self.config, self.changed, self._layered | defective)
 
     def change(self, name: str, **fields: Any) -> None:
         with self.mutex:
             self.update({name: replace(self.slot(name), **fields)})
 
     def mark_stale(self, ranges: Iterable[tuple[int, int, int]]) -> None:
-        """Note that disks do not hold these ranges: disk, start, end."""
+        """Note that disks do not hold these ranges: band, start, end."""
         with self.mutex:
             slots: dict[str, Slot] = {}
-            for number, start, end in ranges:
-                name = self.names[number]
+            for band, *bounds in ranges:
+                name, (start, end) = self.names[band], self.in_slot(band, Ranges(tuple(bounds))).bounds
                 slot = slots.get(name) or self.slot(name)
                 inside, change = slot.stale.at(start)
                 if inside and change >= end:
@@ -109,7 +136,7 @@ class Members:
                 elif len(stale) > _MOST_MISSED_RANGES:
                     stale = stale.coarsened(_MOST_MISSED_RANGES // 2)
                 slots[name] = replace(slot, stale=stale)
-            if slots and self.view.absent.issuperset(map(self.numbers.__getitem__, slots)):
+            if slots and not any(slot.present for slot in slots.values()):
                 self.changed = self.changed | slots  # The view is the same.
             elif slots:
                 self.update(slots)
@@ -117,44 +144,47 @@ class Members:
     def mark_current(self, ranges: Iterable[tuple[int, int, int]]) -> None:
         with self.mutex:
             slots: dict[str, Slot] = {}
-            for number, start, end in ranges:
-                slot = slots.get(self.names[number]) or self.slot(self.names[number])
+            for band, *bounds in ranges:
+                name, (start, end) = self.names[band], self.in_slot(band, Ranges(tuple(bounds))).bounds
+                slot = slots.get(name) or self.slot(name)
                 if slot.present:
-                    slots[self.names[number]] = replace(slot, stale=slot.stale.minus(start, end))
+                    slots[name] = replace(slot, stale=slot.stale.minus(start, end))
             self.update(slots)
 
     def too_fragmented(self) -> bool:
         """Return whether the superblock has no room to record more single ranges exactly."""
         return sum(map(len, self.view.stale.values())) > _MOST_RECORDED_RANGES // 2
 
-    def note_defects(self, number: int, ranges: Ranges) -> None:
+    def note_defects(self, band: int, ranges: Ranges) -> None:
         with self.mutex:
-            defects = self.slot(self.names[number]).defects
-            if (more := defects | ranges) != defects and sum(map(len, self.view.defects.values())) < 4096:
-                self.change(self.names[number], defects=more)
+            defects = self.slot(self.names[band]).defects
+            more = defects | self.in_slot(band, ranges)
+            if more != defects and sum(map(len, self.view.defects.values())) < 4096:
+                self.change(self.names[band], defects=more)
 
-    def clear_defects(self, number: int, start: int, end: int) -> None:
-        if number in self.view.defects:
+    def clear_defects(self, band: int, start: int, end: int) -> None:
+        if band in self.view.defects:
             with self.mutex:
-                self.change(self.names[number], defects=self.slot(self.names[number]).defects.minus(start, end))
+                name = self.names[band]
+                self.change(name, defects=self.slot(name).defects - self.in_slot(band, Ranges((start, end))))
 
-    def count_transient(self, number: int) -> None:
-        disk = self.disk(number)
+    def count_transient(self, band: int) -> None:
+        disk = self.disk(band)
         disk.transient_errors += 1
         disk.errors += 1
 
-    def is_flaky(self, number: int) -> bool:
-        """Return whether a disk has had too many transient errors, and the array can spare it."""
+    def is_flaky(self, band: int) -> bool:
+        """Return whether a band's disk has had too many transient errors, and the array can spare it."""
         view = self.view
-        if self.disk(number).transient_errors < TRANSIENT_LIMIT or number in view.absent:
+        if self.disk(band).transient_errors < TRANSIENT_LIMIT or band in view.absent:
             return False
-        return view.without({number}).lost_bytes() <= view.lost_bytes()
+        return view.without(self.bands[self.names[band]]).lost_bytes() <= view.lost_bytes()
 
-    def retire_if_flaky(self, number: int) -> bool:
+    def retire_if_flaky(self, band: int) -> bool:
         with self.mutex:
-            if not self.is_flaky(number):
+            if not self.is_flaky(band):
                 return False
-            self.retire([self.names[number]], Gone("too many transient errors"))
+            self.retire([self.names[band]], Gone("too many transient errors"))
             return True
 
     def retire(self, names: Iterable[str], cause: Gone) -> None:
@@ -201,11 +231,11 @@ class Members:
 
     def _unflushed(self, name: str) -> Ranges:
         """Return where a disk that cannot be flushed may have lost writes."""
-        if name not in self.numbers:
-            return Ranges()
-        bit = 1 << self.numbers[name]
-        marked = region_bytes((region for region, mask in self.marks.items() if mask & bit), self.config)
-        return marked | self.record.slots.get(name, Slot(name)).stale
+        doubtful = self.record.slots.get(name, Slot(name)).stale
+        for band in self.bands.get(name, ()):
+            regions = (region for region, mask in self.marks.items() if mask >> band & 1)
+            doubtful |= self.in_slot(band, region_bytes(regions, self.config))
+        return doubtful
 
     def attempt(self, name: str, call: Callable[[Disk], object]) -> bool:
         """Do metadata I/O or a flush on a disk. If that fails, retire the disk and return False."""
@@ -236,8 +266,8 @@ class Members:
         sound = True
         for number in np.flatnonzero(self.table[:, abi.UNFLUSHED]).tolist():
             self.table[number, abi.UNFLUSHED] = 0
-            if number not in self.view.absent:
-                sound &= self.attempt(self.names[number], _flush)
+            if (band := number * self._rows) not in self.view.absent:
+                sound &= self.attempt(self.names[band], _flush)
         return sound
 
     def ready_to_write(self) -> None:

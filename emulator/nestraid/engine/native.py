@@ -30,6 +30,13 @@ def _address(slot: int, buffers: tuple[int, int, int, int]) -> int:
     return user + slot * chunk if slot >= 0 else scratch + ~slot * pitch
 
 
+def _band(array: Any, number: int, start: int, row: int) -> tuple[Any, int, int]:
+    """Return a band's disk, the file offset of one of its rows, and the distance to the next."""
+    band, chunk = words_at(array[abi.BANDS] + 8 * abi.BAND_WORDS * number), array[abi.CHUNK]
+    disk, pitch = words_at(array[abi.DISKS] + 8 * abi.DISK_WORDS * band[abi.DISK]), band[abi.STRIDE] * chunk
+    return disk, array[abi.DATA_OFFSET] + band[abi.START] + (start // chunk + row) * pitch + start % chunk, pitch
+
+
 def _transfer(
     writing: bool,
     array: Any,
@@ -43,28 +50,31 @@ def _transfer(
     vectors, size = words_at(work), array[abi.FILE_SIZE]
     while at < stop:
         number, count = words[at], words[at + 2]
-        disk = words_at(array[abi.DISKS] + 8 * abi.DISK_WORDS * number)
-        fd, length = disk[abi.FD], count * width
-        offset = array[abi.DATA_OFFSET] + start + words[at + 1] * array[abi.CHUNK]
+        disk, offset, pitch = _band(array, number, start, words[at + 1])
         for index in range(count):
             vectors[2 * index], vectors[2 * index + 1] = _address(words[at + 3 + index], buffers), width
         at += 3 + count
-        # See MemberFile for the two checks of the size.
-        if writing:
-            if offset + length == size and _lseek(fd, 0, os.SEEK_END) < size:
-                return False
-            if _pwritev(fd, work, count, offset) != length:
-                return False
-            disk[abi.UNFLUSHED] = 1
-            disk[abi.WRITES] += 1
-            disk[abi.BYTES_WRITTEN] += length
-        else:
-            if _preadv(fd, work, count, offset) != length:
-                return False
-            if (at == stop or words[at] != number) and _lseek(fd, 0, os.SEEK_END) < size:
-                return False
-            disk[abi.READS] += 1
-            disk[abi.BYTES_READ] += length
+        together = count if pitch == array[abi.CHUNK] else 1
+        fd, length = disk[abi.FD], together * width
+        for index in range(0, count, together):
+            # See MemberFile for the two checks of the size.
+            if writing:
+                if offset + length == size and _lseek(fd, 0, os.SEEK_END) < size:
+                    return False
+                if _pwritev(fd, work + 16 * index, together, offset) != length:
+                    return False
+                disk[abi.UNFLUSHED] = 1
+                disk[abi.WRITES] += 1
+                disk[abi.BYTES_WRITTEN] += length
+            else:
+                if _preadv(fd, work + 16 * index, together, offset) != length:
+                    return False
+                disk[abi.READS] += 1
+                disk[abi.BYTES_READ] += length
+            disk[abi.HEAD] = offset + length - array[abi.DATA_OFFSET]
+            offset += pitch
+        if not writing and (at == stop or words[at] != number) and _lseek(fd, 0, os.SEEK_END) < size:
+            return False
     return True
 
 
@@ -72,9 +82,9 @@ def _reserve(array: Any, words: Any, start: int, width: int) -> int:
     known = words_at(array[abi.RESERVED])
     at = words[2]
     while at < words[3]:
-        disk = words_at(array[abi.DISKS] + 8 * abi.DISK_WORDS * words[at])
-        offset = array[abi.DATA_OFFSET] + start + words[at + 1] * array[abi.CHUNK]
-        first, last = offset >> abi.GRANULE_BITS, (offset + words[at + 2] * width - 1) >> abi.GRANULE_BITS
+        disk, offset, pitch = _band(array, words[at], start, words[at + 1])
+        end = offset + (words[at + 2] - 1) * pitch + width
+        first, last = offset >> abi.GRANULE_BITS, (end - 1) >> abi.GRANULE_BITS
         at += 3 + words[at + 2]
         tag, spread = disk[abi.SERIAL] << 36, disk[abi.SERIAL] * 648_047
         while first <= last and known[(spread + first) % abi.RESERVED_WORDS] == tag + first:
@@ -123,7 +133,7 @@ def _run(
     return 0
 
 
-for _helper in (_address, _transfer, _reserve):
+for _helper in (_address, _band, _transfer, _reserve):
     register_jitable(_helper)
 
 

@@ -26,7 +26,7 @@ _PIECE = 1 << 20
 
 def resolve(config: Config, domains: dict[str, list[str]], name: str) -> list[Node]:
     """Return the nodes that a name stands for: a node, a failure domain, or a pattern such as `*.1`."""
-    if name in domains:
+    if name in (domains := config.tree.strings | domains):
         return [config.tree.node(member) for member in domains[name]]
     if "*" not in name:
         return [config.tree.node(name)]
@@ -78,7 +78,7 @@ class Board:
         return [live.fault.public() for live in self._live.values()]
 
     def domains(self) -> dict[str, list[str]]:
-        return dict(self._store.domains)
+        return self._engine.tree.strings | self._store.domains
 
     def define_domain(self, name: str, nodes: Sequence[str]) -> None:
         members = domain_members(self._engine.config, name, nodes)

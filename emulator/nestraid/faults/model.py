@@ -1,15 +1,13 @@
 """The kinds of fault, their options, and the disk ranges that one covers."""
 
-import difflib
 import random
-from collections.abc import Iterable
 from typing import Any, Literal
 
 import msgspec
 import numpy as np
 
 from nestraid.devices.device import SECTOR
-from nestraid.errors import UsageError
+from nestraid.errors import UsageError, choose
 from nestraid.layout.tree import Node
 from nestraid.meta.config import Config
 from nestraid.ranges import Ranges
@@ -96,15 +94,6 @@ class Planted(Fault):
         return True
 
 
-def choose(word: str, choices: Iterable[str], what: str) -> None:
-    """Refuse a word that is not among the choices."""
-    choices = list(choices)
-    if word not in choices:
-        close = difflib.get_close_matches(str(word), choices, 1)
-        hint = f" (did you mean {close[0]!r}?)" if close else ""
-        raise UsageError(f"{word!r} is no {what}{hint}; the choices are: {', '.join(choices) or 'none'}")
-
-
 def parse_options(kind: str, given: dict[str, Any]) -> Options:
     choose(kind, KINDS, "kind of fault")
     values = {key: value for key, value in given.items() if value is not None}
@@ -132,7 +121,7 @@ def parse_options(kind: str, given: dict[str, Any]) -> Options:
 
 def covered(config: Config, node: Node, kind: str, options: Options) -> dict[str, Ranges]:
     """Return each disk's ranges. A group's offsets are those of the data that it offers its parent."""
-    size, disks = config.disk_size * node.cells, config.tree.disks
+    size, disks = config.addresses(node).size, config.tree.disks
     # Damage to the media is one sector unless more is asked for; other faults cover all of the node.
     spot = (kind == "latent" and options.ber is None) or (kind == "corrupt" and not options.conditional)
     if not spot and options.offset is None and options.length is None:
@@ -155,11 +144,9 @@ def _on_disks(config: Config, node: Node, start: int, end: int) -> dict[str, Ran
     if (end - start) // chunk > _MOST_PIECES:
         raise UsageError(f"a range of a group may span {_MOST_PIECES:,} chunks; give a shorter one, or none")
     pieces: dict[str, list[tuple[int, int]]] = {}
-    for index in range(start // chunk, -(-end // chunk)):
-        stripe, cell = divmod(index, node.cells)
-        shift = (stripe - index) * chunk
-        piece = max(start, index * chunk) + shift, min(end, (index + 1) * chunk) + shift
-        pieces.setdefault(config.tree.disks[node.disk_of(stripe, cell)].name, []).append(piece)
+    for band, first, last in config.addresses(node).pieces(start, end):
+        there = config.placing(band).on_disk(first)
+        pieces.setdefault(config.tree.disk_of(band).name, []).append((there, there + last - first))
     return {name: Ranges.of(pairs) for name, pairs in pieces.items()}
 
 

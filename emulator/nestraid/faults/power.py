@@ -10,8 +10,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from nestraid.devices.device import SECTOR, Bytes, Gone, read_bytes
-from nestraid.devices.file import MemberFile
+from nestraid.devices.device import SECTOR, Bytes, Gone, Medium, read_bytes
 from nestraid.errors import PowerCut
 
 CACHE_BYTES = 64 << 20
@@ -32,9 +31,9 @@ class Power:
         self.off = False
         self.writes = 0
         self.on_write = on_write
-        self._caches: dict[MemberFile, CacheLayer] = {}
+        self._caches: dict[Medium, CacheLayer] = {}
 
-    def layer(self, file: MemberFile) -> "CacheLayer":
+    def layer(self, file: Medium) -> "CacheLayer":
         with self.lock:
             self._caches = {file: cache for file, cache in self._caches.items() if file.fd >= 0}
             return self._caches.setdefault(file, CacheLayer(file, self))
@@ -52,7 +51,7 @@ class Power:
 
 
 class CacheLayer:
-    def __init__(self, file: MemberFile, power: Power) -> None:
+    def __init__(self, file: Medium, power: Power) -> None:
         self._file, self._power = file, power
         self._writes: deque[_Write] = deque()
         self._bytes = 0

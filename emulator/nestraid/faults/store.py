@@ -1,20 +1,14 @@
 """The file in which an array's faults outlast a restart."""
 
-import os
 from pathlib import Path
 
 import msgspec
 
-from nestraid.errors import NestraidError
+from nestraid import stored
 from nestraid.faults.model import KINDS, Planted
-from nestraid.meta.superblock import NewerFormat
 
 FILE_NAME = "faults.json"
 VERSION = 1
-
-
-class _Versioned(msgspec.Struct):
-    version: int
 
 
 class Store(msgspec.Struct):
@@ -24,6 +18,10 @@ class Store(msgspec.Struct):
     faults: list[Planted] = []
     domains: dict[str, list[str]] = {}
 
+    def __post_init__(self) -> None:
+        if unknown := {fault.kind for fault in self.faults} - KINDS.keys():
+            raise ValueError(f"no fault is called {unknown.pop()!r}")
+
     def away(self) -> set[str]:
         """Return the media that have dropped out."""
         return {
@@ -32,27 +30,11 @@ class Store(msgspec.Struct):
 
 
 def load(directory: Path) -> Store:
-    path = directory / FILE_NAME
     try:
-        text = path.read_bytes()
-        if (version := msgspec.json.decode(text, type=_Versioned).version) > VERSION:
-            raise NewerFormat(
-                f"{path} has format version {version}, and this nestraid reads up to {VERSION}; upgrade nestraid"
-            )
-        store = msgspec.json.decode(text, type=Store)
-        if unknown := {fault.kind for fault in store.faults} - KINDS.keys():
-            raise ValueError(f"no fault is called {unknown.pop()!r}")
+        return stored.load(directory / FILE_NAME, Store, VERSION, "delete it to clear all faults")
     except FileNotFoundError:
         return Store()
-    except (msgspec.DecodeError, ValueError) as error:
-        raise NestraidError(f"{path} is damaged ({error}); delete it to clear all faults") from None
-    return store
 
 
 def save(directory: Path, store: Store) -> None:
-    draft = directory / f"{FILE_NAME}.new"
-    with draft.open("wb") as file:
-        file.write(msgspec.json.encode(store))
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(directory / FILE_NAME)
+    stored.save(directory / FILE_NAME, store)

@@ -1,15 +1,17 @@
 """The layout notation: text to `Shape`, and back to the canonical form."""
 
+import dataclasses
 import functools
 import re
 from dataclasses import dataclass
+from typing import Any
 
 from nestraid.errors import UsageError
-from nestraid.layout.kinds import KINDS, ROTATIONS, Level
-from nestraid_kernels.field import MAX_SYMBOLS
+from nestraid.layout.kinds import KINDS
+from nestraid.layout.kinds.declustered import Declustered
+from nestraid.layout.level import Level, Wrong, require
 
 MAX_DEPTH = 32
-MAX_WIDTH = 1 << 20
 _FORMS = "write it like raid6:8, rs:10+4, 60:6x2, 5x5:3x4 or raid0:2(raid6:4)"
 
 
@@ -39,12 +41,11 @@ class Shape:
         level = self.level
         if not level:
             return "disk"
-        text = level.kind.name
-        if text == "rs":
-            text += f":{level.data}+{level.checks}"
-        elif with_width:
-            text += f":{level.width}"
-        return text if level.rotation == ROTATIONS[0] else f"{text},rotation={level.rotation}"
+        # Digits alone would make raid10 two levels.
+        implied = not with_width and not level.size_fields and level.name != "raid10"
+        options = _options(type(level))
+        given = [f"{key}={value}" for key, f in options.items() if (value := getattr(level, f.name)) != f.default]
+        return ",".join([level.name if implied else f"{level.name}:{level.size}", *given])
 
     def __str__(self) -> str:
         if all(child == DISK for child in self.children):
@@ -55,8 +56,10 @@ class Shape:
 DISK = Shape()
 
 
-class _Wrong(Exception):
-    """The cause of a parse failure."""
+def _options(kind: type[Level]) -> dict[str, dataclasses.Field[Any]]:
+    """A field ends in an underscore where its option's name is taken."""
+    fields = dataclasses.fields(kind)[1:]
+    return {field.name.rstrip("_"): field for field in fields if field.name not in kind.size_fields}
 
 
 def parse(text: str) -> Shape:
@@ -67,85 +70,95 @@ def parse(text: str) -> Shape:
     try:
         shape = _term(tokens, 0)
         if tokens:
-            raise _Wrong(f"{tokens[-1]!r} follows its end")
+            raise Wrong(f"{tokens[-1]!r} follows its end")
         if shape == DISK:
-            raise _Wrong(f"a single disk is no array; {_FORMS}")
-    except _Wrong as cause:
+            raise Wrong(f"a single disk is no array; {_FORMS}")
+    except Wrong as cause:
         raise UsageError(f"layout {str(text)[:80]!r}: {cause}") from None
     return shape
 
 
 def _term(tokens: list[str], depth: int) -> Shape:
     if not tokens or tokens[-1] in "()":
-        raise _Wrong(f"a group is missing; {_FORMS}")
+        raise Wrong(f"a group is missing; {_FORMS}")
     head = tokens.pop()
     if head == "disk":
         return DISK
     name, *options = head.split(",")
-    levels = _levels(name)
+    levels = _levels(name, options)
     depth += len(levels)
-    if depth > MAX_DEPTH:
-        raise _Wrong(f"it nests deeper than {MAX_DEPTH} levels")
-    if options and len(levels) > 1:
-        raise _Wrong("an option belongs to one group; write it like raid0:2(raid5:4,rotation=right-symmetric)")
+    require(depth <= MAX_DEPTH, f"it nests deeper than {MAX_DEPTH} levels")
     children = []
     if tokens and tokens[-1] == "(":
         tokens.pop()
         children.append(_term(tokens, depth))
         while tokens and tokens[-1] != ")":
             children.append(_term(tokens, depth))
-        if not tokens:
-            raise _Wrong("a ')' is missing")
+        require(tokens, "a ')' is missing")
         tokens.pop()
-    for kind, width in levels:
-        level = _level(kind, width, options, len(children))
-        children = [Shape(level, tuple(children[:1] if len(set(children)) == 1 else children) or (DISK,))]
+    for kind, size, options in levels:
+        level = _level(KINDS[kind], size, options, len(children))
+        alike = tuple(children[:1] if len(set(children)) == 1 else children) or (DISK,)
+        if isinstance(level, Declustered) and level.spares:
+            require(alike == (DISK,), "the members of a group with distributed spares must be disks")
+        children = [Shape(level, alike)]
     return children[0]
 
 
-def _levels(name: str) -> list[tuple[str, str | None]]:
-    """Return each level's kind and width, lowest first."""
+def _levels(name: str, options: list[str]) -> list[tuple[str, str | None, list[str]]]:
+    """Return each level's kind, size and options, lowest first."""
     digits, colon, widths = name.partition(":")
-    if digits == "rs":
-        return [("rs", widths)]
+    if digits == "10" and "x" not in widths and (colon or options):
+        digits = "raid10"
+    if digits in KINDS:
+        return [(digits, widths if colon else None, options)]
+    if digits == "hraid":
+        return _hraid(widths, options)
     digits = digits.replace("5dp", "6")
-    if not re.fullmatch(r"\d(x\d)+|\d([/+]?\d)*", digits):
-        raise _Wrong(f"{digits!r} is no kind of group; {_FORMS}")
+    unknown = "is no kind of group; `nestraid layout` lists the kinds"
+    require(re.fullmatch(r"\d(x\d)+|\d([/+]?\d)*", digits), f"{digits[:20]!r} {unknown}")
     kinds = [f"raid{digit}" for digit in re.findall(r"\d", digits)]
     for kind in kinds:
-        if kind not in KINDS:
-            raise _Wrong(f"{kind} is no kind of group; the kinds are {', '.join(KINDS)}")
+        require(kind in KINDS, f"{kind} {unknown}")
     sizes: list[str | None] = [*widths.split("x")] if colon else [None] * len(kinds)
-    if len(sizes) != len(kinds):
-        example = "x".join(str(KINDS[kind].least_width) for kind in kinds)
-        raise _Wrong(f"each level takes one width, as in {digits}:{example}")
-    levels = list(zip(kinds, sizes, strict=True))
+    example = "x".join(str(KINDS[kind].least_width) for kind in kinds)
+    require(len(sizes) == len(kinds), f"each level takes one width, as in {digits}:{example}")
+    if options and len(kinds) > 1:
+        raise Wrong("an option belongs to one group; write it like raid0:2(raid5:4,rotation=right-symmetric)")
+    levels = [(kind, size, options) for kind, size in zip(kinds, sizes, strict=True)]
     return levels[::-1] if "x" in digits else levels
 
 
-def _level(name: str, size: str | None, options: list[str], children: int) -> Level:
-    kind = KINDS[name]
-    if name == "rs":
-        match = re.fullmatch(r"0*([1-9]\d{0,8})\+0*([1-9]\d{0,8})", size or "")
-        if not match:
-            raise _Wrong("rs takes at least one data and one check member, as in rs:10+4")
-        width, checks = int(match[1]) + int(match[2]), int(match[2])
-    else:
-        if size is not None and not re.fullmatch(r"[0-9]{1,9}", size):
-            raise _Wrong(f"{size[:20]!r} is no width")
-        width = int(size) if size else children if children > 1 else kind.least_width
-        checks = width - 1 if kind.checks is None else kind.checks
-    most = MAX_SYMBOLS if checks > 1 else MAX_WIDTH
-    if not kind.least_width <= width <= most:
-        bound = f"at least {kind.least_width}" if width < kind.least_width else f"at most {most}"
-        raise _Wrong(f"{name} takes {bound} members, not {width}")
-    if children > 1 and children != width:
-        raise _Wrong(f"{name} has width {width} but lists {children} members")
-    rotation = ROTATIONS[0]
+def _hraid(size: str, options: list[str]) -> list[tuple[str, str | None, list[str]]]:
+    """Thomasian's HRAID k/l: N nodes of M disks survive k nodes, and l disks in each."""
+    match = re.fullmatch(r"(\d{1,6})x(\d{1,6}),k=(\d{1,3}),l=(\d{1,3})", ",".join([size, *sorted(options)]))
+    if not match:
+        raise Wrong("write HRAID like hraid:4x6,k=1,l=2, for 4 nodes of 6 disks")
+    nodes, disks, across, within = map(int, match.groups())
+    return [
+        ("rs", f"{width - checks}+{checks}", []) if checks else ("raid0", str(width), [])
+        for width, checks in ((disks, within), (nodes, across))
+    ]
+
+
+def _level(kind: type[Level], size: str | None, options: list[str], children: int) -> Level:
+    fields: dict[str, Any] = {"width": children if children > 1 else kind.least_width}
+    if size is not None or kind.size_fields:
+        fields = kind.sized(size or "")
+    width = fields["width"]
+    require(width >= kind.least_width, f"{kind.name} takes at least {kind.least_width} members, not {width}")
+    require(width <= kind.most_width, f"{kind.name} takes at most {kind.most_width} members, not {width}")
+    require(children in (0, 1, width), f"{kind.name} has width {width} but lists {children} members")
+    known = _options(kind)
+    bare = {choice: key for key, field in known.items() for choice in field.metadata.get("choices", ())}
     for option in options:
-        key, _, rotation = option.partition("=")
-        if key != "rotation" or not kind.rotates:
-            raise _Wrong(f"{name} has no option {key!r}")
-        if rotation not in ROTATIONS:
-            raise _Wrong(f"the rotation is one of {', '.join(ROTATIONS)}, not {rotation!r}")
-    return Level(kind, width, checks, rotation)
+        key, _, value = (bare[option], "=", option) if option in bare else option.partition("=")
+        require(key in known, f"{kind.name} has no option {key[:20]!r}; it has {', '.join(known) or 'none'}")
+        field = known[key]
+        require(field.name not in fields, f"{key} is given twice")
+        if choices := field.metadata.get("choices"):
+            require(value in choices, f"the {key} is one of {', '.join(choices)}, not {value[:20]!r}")
+        if isinstance(field.default, int):
+            require(re.fullmatch(r"[0-9]{1,9}", value), f"{key} takes a whole number, not {value[:20]!r}")
+        fields[field.name] = int(value) if isinstance(field.default, int) else value
+    return kind(**fields)

@@ -1,13 +1,16 @@
-"""A layout's nodes, and where each chunk and check lies.
+"""A layout's nodes, and how their chunks make up one another's.
 
-An upper chunk is one full stripe of the group below. So chunk s of all disks together form one
-codeword, *stripe* s of the array, and the same holds for each byte position in those chunks.
-Within a stripe a disk's number therefore names a chunk.
+An upper chunk is one full stripe of the group below. So a fixed number of rows of all disks together
+form one codeword, a *stripe* of the array, and the same holds for each byte position in those chunks.
+Row r of every stripe on one disk is a *band*. Most layouts have one row, and there a band is a disk.
 
-A node offers its parent a row of data *cells*, each a chunk on some disk. A group applies its code
-to cell j of all its members, for each j: that is a *line*. A nested array is nothing but its lines.
-Where members are unequal, RAID 0 uses all their cells; other kinds use as many as the smallest
-member has, and keep the rest zero.
+A node offers its parent a row of data *cells* a stripe, each a chunk of some band. A group applies its
+codes to cell j of all its members, for each *lane* j. Where members are unequal, RAID 0 and concat use
+all their cells; other kinds use as many as the smallest member has, and keep the rest zero.
+
+Addresses run through a node's cells and then on to the next stripe, with two exceptions. A concat
+divides the cells into *zones*, each of which is filled through all stripes before the next. RAID 3
+deals the bytes out over `ways` neighbouring cells.
 """
 
 import functools
@@ -15,17 +18,20 @@ import itertools
 import math
 from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from nestraid.errors import UsageError
-from nestraid.layout.kinds import ALWAYS_ZERO, Code
+from nestraid.layout.kinds.parity import Concat, Raid0, Raid3
+from nestraid.layout.level import Spot
 from nestraid.layout.notation import Shape
 
 TOP = "array"
+MAX_BANDS = 1 << 16
 
 
 class Node:
-    """A disk or a group. Disks are numbered from left to right."""
+    """A disk or a group. Disks are numbered from left to right, and so are their bands."""
+
+    bands: range
 
     def __init__(self, shape: Shape, parent: "Node | None" = None, index: int = 0, first_disk: int = 0):
         self.shape, self.level, self.parent, self.index = shape, shape.level, parent, index
@@ -36,11 +42,43 @@ class Node:
         for member in shape.members:
             self.members.append(Node(member, self, len(self.members), first_disk))
             first_disk += member.disks
-        sizes = [member.cells for member in self.members]
-        self.lanes: int = min(sizes, default=1)
-        self.starts: list[int] = [0, *itertools.accumulate(sizes)]
-        self.checks = self.level.checks if self.level else 0
-        self.cells: int = self.lanes * (len(sizes) - self.checks) if self.checks else self.starts[-1] or 1
+        self.redundant = bool(self.level) and not isinstance(self.level, Raid0 | Concat)
+        self.rows = self.period = self.cells = self.ways = self.lanes = 1
+        self.repeat = 1
+        """How many of its stripes make one chunk of its parent: more than one where its siblings have more rows."""
+        self.zones: tuple[int, ...] = (0, 1)
+        """The first cell of each zone, and the end."""
+        if self.level:
+            self._measure()
+
+    def _measure(self) -> None:
+        level, members = self.level, self.members
+        assert level
+        unit = math.lcm(*(member.rows for member in members))
+        for member in members:
+            member.repeat = unit // member.rows
+        self.rows = level.rows * unit
+        self.period = math.lcm(
+            level.period, *(m.period // math.gcd(m.period, level.rows * m.repeat) for m in members)
+        )
+        offers = [member.cells * member.repeat for member in members]
+        self.lanes, self._starts = min(offers), [0, *itertools.accumulate(offers)]
+        concat = isinstance(level, Concat)
+        self._joined = concat or (not self.redundant and len(set(offers)) > 1)
+        zoned = any(len(member.zones) > 2 for member in members)
+        if len({(m.ways, (m.zones, m.rows) if zoned and not concat else None) for m in members}) > 1:
+            raise UsageError(f"in {self.shape}, a raid3 or concat needs siblings that are built alike")
+        self._data = level.data
+        self.ways = members[0].ways * (self._data if isinstance(level, Raid3) else 1)
+        self.cells = self._starts[-1] if self._joined else self.lanes * self._data
+        self._lane_zones = members[0].zones if zoned else (0, self.lanes)
+        if concat:
+            bounds = (
+                at + zone * m.repeat for at, m in zip(self._starts, members, strict=False) for zone in m.zones
+            )
+            self.zones = tuple(sorted(set(bounds)))
+        else:
+            self.zones = (0, self.cells) if self._joined else tuple(at * self._data for at in self._lane_zones)
 
     def member_name(self, part: int | str) -> str:
         return f"{self.name}.{part}" if self.parent else str(part)
@@ -50,34 +88,65 @@ class Node:
         for member in self.members:
             yield from member.walk()
 
-    def disk_of(self, stripe: int, cell: int) -> int:
-        """Return the disk that holds one of this node's data cells."""
+    def zone_of(self, cell: int) -> tuple[int, int]:
+        """Return the first cell and the size of a cell's zone."""
+        return _span(self.zones, cell)
+
+    def spot_of(self, stripe: int, cell: int) -> tuple[Spot, int]:
+        """Return the spot and the lane of one of this group's cells."""
+        assert self.level
+        if self._joined:
+            member = bisect_right(self._starts, cell) - 1
+            return (member, 0), cell - self._starts[member]
+        if isinstance(self.level, Raid3):
+            lane, chunk = divmod(cell, self._data)
+        else:
+            first, size = _span(self._lane_zones, cell // self._data)
+            chunk, lane = divmod(cell - first * self._data, size)
+            lane += first
+        return self.level.pattern(stripe).chunks[chunk], lane
+
+    def cell_at(self, stripe: int, spot: Spot, lane: int) -> int | None:
+        """The reverse of `spot_of`; None where there is no data."""
+        assert self.level
+        if self._joined:
+            return self._starts[spot[0]] + lane
+        chunk = self.level.pattern(stripe).chunk_at.get(spot)
+        if chunk is None or lane >= self.lanes:
+            return None
+        if isinstance(self.level, Raid3):
+            return lane * self._data + chunk
+        first, size = _span(self._lane_zones, lane)
+        return first * self._data + chunk * size + lane - first
+
+    def down(self, stripe: int, spot: Spot, lane: int) -> tuple["Node", int, int]:
+        """Return the member at a spot, with its stripe and cell."""
+        assert self.level
+        member = self.members[spot[0]]
+        first, size = member.zone_of(lane // member.repeat)
+        turn, cell = divmod(lane - first * member.repeat, size)
+        return member, (stripe * self.level.rows + spot[1]) * member.repeat + turn, first + cell
+
+    def up(self, stripe: int, cell: int) -> tuple[int, Spot, int]:
+        """The reverse of the parent's `down`."""
+        assert self.parent and self.parent.level
+        chunk, turn = divmod(stripe, self.repeat)
+        stripe, row = divmod(chunk, self.parent.level.rows)
+        first, size = self.zone_of(cell)
+        return stripe, (self.index, row), first * self.repeat + turn * size + cell - first
+
+    def chunk_of(self, stripe: int, cell: int) -> tuple[int, int]:
+        """Return the band that holds one of this node's cells, and the array's stripe."""
         node = self
         while node.level:
-            if node.checks:
-                chunk, cell = divmod(cell, node.lanes)
-                node = node.members[node.level.placement(stripe).chunks[chunk]]
-            else:
-                member = bisect_right(node.starts, cell) - 1
-                node, cell = node.members[member], cell - node.starts[member]
-        return node.disks.start
+            node, stripe, cell = node.down(stripe, *node.spot_of(stripe, cell))
+        stripe, row = divmod(stripe, len(node.bands))
+        return node.bands[row], stripe
 
 
-@dataclass(frozen=True, eq=False)
-class Line:
-    """One codeword of one group's code: the disk of each symbol."""
-
-    depth: int
-    code: Code
-    disks: tuple[int, ...]
-
-    @property
-    def data(self) -> tuple[int, ...]:
-        return self.disks[: self.code.data]
-
-    @property
-    def checks(self) -> tuple[int, ...]:
-        return self.disks[self.code.data :]
+def _span(bounds: tuple[int, ...], at: int) -> tuple[int, int]:
+    index = bisect_right(bounds, at)
+    return bounds[index - 1], bounds[index] - bounds[index - 1]
 
 
 class Layout:
@@ -85,24 +154,30 @@ class Layout:
         self.top = Node(shape)
         self.nodes = {node.name: node for node in self.top.walk()}
         self.disks = [node for node in self.nodes.values() if not node.level]
-        self.cells = self.top.cells
-        self.period = math.lcm(*{node.level.period for node in self.nodes.values() if node.level})
+        self.cells, self.rows, self.period = self.top.cells, self.top.rows, self.top.period
+        if (chunks := len(self.disks) * self.rows) > MAX_BANDS:
+            raise UsageError(f"a stripe of {shape} has {chunks:,} chunks; at most {MAX_BANDS:,} are handled")
+        for node in self.nodes.values():
+            node.bands = range(node.disks.start * self.rows, node.disks.stop * self.rows)
         self.domains = list(self._domains(self.top))
-        """The smallest nodes that no line leaves. Each can be checked and repaired on its own."""
-        self._domain_starts = [domain.disks.start for domain in self.domains]
+        """The smallest nodes that no codeword leaves. Each can be checked and repaired on its own."""
+        self._domain_starts = [domain.bands.start for domain in self.domains]
 
     def __str__(self) -> str:
         return str(self.top.shape)
 
     def _domains(self, node: Node) -> Iterator[Node]:
-        if node.checks or not node.level:
+        if node.redundant or not node.level:
             yield node
         else:
             for member in node.members:
                 yield from self._domains(member)
 
-    def domain_of(self, disk: int) -> Node:
-        return self.domains[bisect_right(self._domain_starts, disk) - 1]
+    def domain_of(self, band: int) -> Node:
+        return self.domains[bisect_right(self._domain_starts, band) - 1]
+
+    def disk_of(self, band: int) -> Node:
+        return self.disks[band // self.rows]
 
     def node(self, name: str) -> Node:
         if name not in self.nodes:
@@ -111,62 +186,28 @@ class Layout:
             )
         return self.nodes[name]
 
-    def stripe(self, number: int) -> "Stripe":
-        return _stripe(self, number % self.period)
+    @functools.cached_property
+    def strings(self) -> dict[str, list[str]]:
+        """The failure domains that come with the layout. Equal strings of several groups are one."""
+        domains: dict[str, list[str]] = {}
+        for group in self.nodes.values():
+            for number, members in enumerate(group.level.strings if group.level else ()):
+                domains.setdefault(f"string{number}", []).extend(group.members[member].name for member in members)
+        return domains
 
-
-class Stripe:
-    """The lines of the stripes of one phase, worked out as they are asked for."""
-
-    def __init__(self, layout: Layout, phase: int) -> None:
-        self.layout, self.phase = layout, phase
-        self._lines: dict[tuple[Node, int], Line] = {}
-
-    def disk_of(self, cell: int) -> int:
-        return self.layout.top.disk_of(self.phase, cell)
-
-    def cell_of(self, disk: int) -> int | None:
-        """Return which of the array's data cells a disk holds; None for a check."""
-        return self._climb(disk)[1]
-
-    def lines_of(self, disk: int) -> list[Line]:
-        """Return the lines through a disk, lowest first. Only in the last can it be a check."""
-        return [self._line(group, lane) for group, lane in self._climb(disk)[0]]
-
-    def lines_in(self, domain: Node) -> list[Line]:
-        """Return all lines of a domain, upper levels first."""
-        lines = dict.fromkeys(line for disk in domain.disks for line in self.lines_of(disk))
-        return sorted(lines, key=lambda line: line.depth)
-
-    def _climb(self, disk: int) -> tuple[list[tuple[Node, int]], int | None]:
-        node, cell = self.layout.disks[disk], 0
-        passed: list[tuple[Node, int]] = []
-        while (group := node.parent) and group.level:
-            if not group.checks:
-                cell += group.starts[node.index]
-            elif cell >= group.lanes:
-                return [*passed, (node, -1 - cell)], None
-            else:
-                passed.append((group, cell))
-                chunks = group.level.placement(self.phase).chunks
-                if node.index not in chunks:
-                    return passed, None
-                cell += chunks.index(node.index) * group.lanes
-            node = group
-        return passed, cell
-
-    def _line(self, node: Node, lane: int) -> Line:
-        """A negative lane stands for the node's unused cell -1 - lane."""
-        if (node, lane) not in self._lines:
-            assert node.level
-            if lane < 0:
-                line = Line(node.depth - 1, ALWAYS_ZERO, (node.disk_of(self.phase, -1 - lane),))
-            else:
-                members = node.level.placement(self.phase).symbols
-                disks = tuple(node.members[member].disk_of(self.phase, lane) for member in members)
-                line = Line(node.depth, node.level.code, disks)
-            self._lines.setdefault((node, lane), line)  # Lines compare by identity: one must win a race.
-        return self._lines[node, lane]
-
-
-_stripe = functools.lru_cache(256)(Stripe)
+    def placing(self, band: int, stripes: int) -> tuple[int, int]:
+        """Return which chunk of its disk a band starts at, and how many lie from one of its chunks to the next."""
+        path = [self.disk_of(band)]
+        while path[-1].parent:
+            path.append(path[-1].parent)
+        start, stride, row = 0, 1, band % self.rows
+        for member in reversed(path[:-1]):
+            assert member.parent and member.parent.level
+            level = member.parent.level
+            height = level.rows // level.areas
+            chunk, row = divmod(row, member.rows)
+            chunk, turn = divmod(chunk, member.repeat)
+            area, chunk = divmod(chunk, height)
+            start = ((area * stripes + start) * height + chunk) * member.repeat + turn
+            stride, stripes = stride * height * member.repeat, stripes * level.rows * member.repeat
+        return start, stride

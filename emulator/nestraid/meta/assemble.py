@@ -182,7 +182,8 @@ def _with_file(config: Config, record: Record, slot: Slot, file: Found, away: bo
         slot = replace(slot, rebuilding=bool(slot.stale))
     if file.size < config.file_size:
         # If it was cut while in use, later writes may have left gaps before its present end.
-        cut = 0 if record.dirty else max(0, file.size - config.data_offset) // config.chunk * config.chunk
+        intact = max(0, file.size - config.data_offset) // config.chunk * config.chunk
+        cut = 0 if record.dirty or config.tree.rows > 1 else intact
         state: SlotState = "failed" if slot.state == "failed" else "truncated"
         return replace(slot, state=state, stale=slot.stale.plus(cut, config.disk_size), rebuilding=False)
     if slot.present:

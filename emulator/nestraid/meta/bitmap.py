@@ -31,11 +31,11 @@ def write_bitmap(device: Device, regions: Iterable[int], durable: bool) -> None:
 
 
 def read_bitmap(device: Device, config: Config) -> Ranges:
-    """Return the disk's marked regions, in bytes."""
+    """Return the marked regions of the disk's bands, in bytes."""
     try:
         page = read_bytes(device, BITMAP_OFFSET, BITMAP_BYTES).reshape(_SECTORS, _SECTOR)
     except Unreadable:
-        return config.whole_disk
+        return config.whole_band
     for sector in page:
         if _checksum(sector[:-_SUM].tobytes()) != sector[-_SUM:].tobytes():
             sector[:] = 0xFF
@@ -44,4 +44,4 @@ def read_bitmap(device: Device, config: Config) -> Ranges:
 
 def region_bytes(regions: Iterable[int], config: Config) -> Ranges:
     size = config.region
-    return Ranges.of((region * size, (region + 1) * size) for region in regions).within(0, config.disk_size)
+    return Ranges.of((region * size, (region + 1) * size) for region in regions).within(0, config.span)

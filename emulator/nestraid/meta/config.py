@@ -5,14 +5,21 @@ from typing import Literal, get_args
 
 import msgspec
 
+from nestraid.devices.band import Placing
 from nestraid.devices.disk import BLOCK, SUM_BYTES
-from nestraid.errors import UsageError
+from nestraid.errors import UsageError, choose
+from nestraid.layout.addresses import Addresses
+from nestraid.layout.codefile import read_layout
+from nestraid.layout.kinds.mirrors import DualStripe
 from nestraid.layout.notation import parse
 from nestraid.layout.tree import Layout, Node
 from nestraid.ranges import Ranges
 from nestraid.units import format_size, parse_size
 
 Consistency = Literal["none", "bitmap", "journal"]
+ReadPolicy = Literal["round-robin", "random", "shortest-queue", "nearest-head", "affinity", "size"]
+
+ADOPTED_FILE = "adopted.json"
 
 MIB = 1 << 20
 SUPERBLOCK_BYTES = 256 << 10
@@ -36,11 +43,12 @@ class Config(msgspec.Struct, frozen=True):
     spare_groups: int
     consistency: Consistency
     region: int
-    """The bytes of each disk that one bit of the bitmap stands for."""
+    """The bytes of each band that one bit of the bitmap stands for."""
     journal_bytes: int
     sums_offset: int
     """0 without checksums."""
     data_offset: int
+    reads: ReadPolicy = "round-robin"
 
     def __post_init__(self) -> None:
         """Refuse what no `create` gives. A superblock that holds such a thing counts as damaged."""
@@ -60,7 +68,19 @@ class Config(msgspec.Struct, frozen=True):
 
     @property
     def size(self) -> int:
-        return self.disk_size * self.tree.cells
+        return self.span * self.tree.cells
+
+    @property
+    def span(self) -> int:
+        """The bytes of one band."""
+        return self.disk_size // self.tree.rows
+
+    def placing(self, band: int) -> Placing:
+        start, stride = self.tree.placing(band, self.span // self.chunk) if self.tree.rows > 1 else (0, 1)
+        return Placing(start * self.chunk, stride, self.chunk)
+
+    def addresses(self, node: Node) -> Addresses:
+        return Addresses(node, self.disk_size, self.chunk)
 
     @property
     def file_size(self) -> int:
@@ -70,9 +90,13 @@ class Config(msgspec.Struct, frozen=True):
     def whole_disk(self) -> Ranges:
         return Ranges((0, self.disk_size))
 
+    @property
+    def whole_band(self) -> Ranges:
+        return Ranges((0, self.span))
+
     def spare_disks_of(self, group: Node, stand_in: str | None = None) -> list[str]:
         """Return the spare disks of a group, or of the spare group that can stand in for it."""
-        count = self.spares if _has_disks(group) else 0
+        count = self.spares + group.level.spare_disks if group.level and _has_disks(group) else 0
         return [f"{stand_in}.s{n}" if stand_in else group.member_name(f"s{n}") for n in range(count)]
 
     def spare_groups_of(self, group: Node) -> dict[str, Node]:
@@ -129,17 +153,19 @@ def configure(
     spare_groups: int,
     consistency: str,
     checksums: bool,
+    reads: str | None = None,
 ) -> Config:
     """Check what a user asked for, and lay out the member files."""
-    tree = _tree(str(layout))
+    tree = _tree(str(read_layout(layout)))
     size, chunk = parse_size(disk_size, "disk size"), parse_size(chunk, "chunk")
     least = BLOCK if checksums else MIN_CHUNK
     if not least <= chunk <= MAX_CHUNK or chunk.bit_count() != 1:
         span = f"{format_size(least)} to {format_size(MAX_CHUNK)}"
         raise UsageError(f"the chunk must be a power of two from {span}, not {chunk} bytes")
     most = min(MAX_DISK_SIZE, (1 << 62) // tree.cells)
-    if not chunk <= size <= most:
-        span = f"one chunk ({format_size(chunk)}) to {format_size(most)}"
+    stripe = chunk * tree.rows
+    if not stripe <= size <= most:
+        span = f"one {'stripe' if tree.rows > 1 else 'chunk'} ({format_size(stripe)}) to {format_size(most)}"
         raise UsageError(f"the disk size must be from {span}, not {size} bytes")
     if consistency not in get_args(Consistency):
         raise UsageError(f"consistency is one of {', '.join(get_args(Consistency))}, not {consistency!r}")
@@ -148,8 +174,11 @@ def configure(
             raise UsageError(f"the count of spares must be from 0 to {MAX_SPARES}, not {count!r}")
     if spare_groups and len(tree.top.members) == len(tree.disks):
         raise UsageError(f"{tree} is not nested, so it takes no spare groups; use spare disks")
-    size -= size % chunk
-    journal_bytes = max(16 * MIB, 2 * chunk) if consistency == "journal" else 0
+    if reads is None:
+        reads = "size" if any(isinstance(node.level, DualStripe) for node in tree.nodes.values()) else "round-robin"
+    choose(reads, get_args(ReadPolicy), "read policy")
+    size -= size % stripe
+    journal_bytes = max(16 * MIB, 2 * stripe) if consistency == "journal" else 0
     sums_offset = JOURNAL_OFFSET + journal_bytes
     config = Config(
         array_id=array_id,
@@ -163,6 +192,7 @@ def configure(
         journal_bytes=journal_bytes,
         sums_offset=sums_offset if checksums else 0,
         data_offset=_rounded_up(sums_offset + (size // BLOCK * SUM_BYTES if checksums else 0), MIB),
+        reads=msgspec.convert(reads, ReadPolicy),
     )
     if (files := len(config.slot_names())) > MAX_DISKS:
         raise UsageError(f"with its spares {tree} has {files:,} disks; an array takes at most {MAX_DISKS:,}")

@@ -27,11 +27,11 @@ class Entry(msgspec.Struct, frozen=True, array_like=True):
     sequence: int
     start: int
     end: int
-    """The range of the data area that the whole write lies in, on all its disks."""
-    disks: bytes
-    """A bit for each disk that is written."""
+    """The range that the whole write lies in, on all its bands."""
+    bands: bytes
+    """A bit for each band that is written."""
     extents: list[tuple[int, bytes]]
-    """This disk's part: offsets and content."""
+    """This disk's part: offsets in its data area, and content."""
 
 
 def encode(entry: Entry) -> bytes:

@@ -12,7 +12,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from nestraid.errors import NestraidError
+from nestraid.errors import NestraidError, NewerFormat
 from nestraid.meta.config import SUPERBLOCK_BYTES, Config
 from nestraid.ranges import Ranges
 
@@ -35,10 +35,12 @@ class Slot(msgspec.Struct, frozen=True, omit_defaults=True):
     """Out of service: the ids of the records that the file may have been told last."""
     left_generation: int = 0
     stale: Ranges = Ranges()
-    """Where the disk does not hold the array's content."""
+    """Where the disk does not hold the array's content. This and `defects` count through its bands in turn."""
     defects: Ranges = Ranges()
     """Where the last read failed and could not be repaired."""
     rebuilding: bool = False
+    spare: Annotated[int, msgspec.Meta(ge=0)] | None = None
+    """Which of its group's distributed spares holds a copy of this disk."""
 
     def __post_init__(self) -> None:
         if (len(self.stale.bounds) | len(self.defects.bounds)) % 2:
@@ -78,10 +80,6 @@ class _Body(msgspec.Struct):
     record: bytes
 
 
-class NewerFormat(NestraidError):
-    pass
-
-
 def pack_record(record: Record) -> bytes:
     return zlib.compress(msgspec.msgpack.encode(record), 1)
 
@@ -115,9 +113,7 @@ def decode(data: bytes, name: str) -> Superblock | None:
     if zlib.crc32(data[len(MAGIC) + 4 : length]) != checksum:
         return None
     if version > VERSION:
-        raise NewerFormat(
-            f"{name} has format version {version}, and this nestraid reads up to {VERSION}; upgrade nestraid"
-        )
+        raise NewerFormat(name, version, VERSION)
     try:
         body = msgspec.msgpack.decode(data[_FRAME.size : length], type=_Body)
         return Superblock(body.config, body.media, int.from_bytes(body.home, "little"), _unpack_record(body.record))

@@ -4,22 +4,31 @@ Invariant: a chunk that is not erased holds its symbol of the stripe's true code
 changes a symbol either writes it or lists it as left behind.
 """
 
+import itertools
+from bisect import bisect
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
+from nestraid.layout.lines import Line, Spared, stripe_of
+from nestraid.layout.load import routing
 from nestraid.layout.recovery import recover
-from nestraid.layout.tree import Layout, Line, Node
+from nestraid.layout.tree import Layout, Node
 from nestraid.plan.program import Builder, Place, Program, Value
 from nestraid.plan.stripe import StripeMath
 
 Step = Callable[..., None]
 """Adds one stripe to a plan. It takes the plan, the stripe's `StripeMath`, the damage, and its own arguments."""
 
+Zone = tuple[int, int]
+"""The first of the cells that a request's addresses run through, and their count."""
+Route = tuple[float, bool]
+"""A pick from 0 to 1 among the copies of a chunk, and whether their shares are to even out the load."""
+
 _CACHE_WORDS = 1 << 19
 
 
 class Damage(NamedTuple):
-    """The erased disks of some byte range, by cause."""
+    """The erased bands of some byte range, by cause."""
 
     absent: frozenset[int] = frozenset()
     """Out of service: neither read nor written."""
@@ -27,6 +36,7 @@ class Damage(NamedTuple):
     """In service, but behind."""
     unreadable: frozenset[int] = frozenset()
     """In service; a read has just failed."""
+    spared: Spared = ()
 
     @property
     def erased(self) -> frozenset[int]:
@@ -38,11 +48,11 @@ class Plan:
 
     def __init__(self) -> None:
         self.lost: list[tuple[int, int]] = []
-        """What the plan cannot serve, as (slot of the caller's buffer or disk, row)."""
+        """What the plan cannot serve, as (slot of the caller's buffer or band, row)."""
         self.changes = False
         """Whether the codeword changes, so that a crash could leave it half written."""
         self.missed: list[Place] = []
-        """Changes that absent disks do not get."""
+        """Changes that absent bands do not get."""
         self.voided: list[Place] = []
         """Checks that can no longer be computed. They must be on record as stale before the write."""
         self.healed: list[Place] = []
@@ -65,7 +75,8 @@ class Planner:
         if plan is None:
             plan, builder, erased = Plan(), Builder(), damage.erased
             for row in range(rows):
-                step(plan, StripeMath(builder, self.layout.stripe(stripe + row), row, erased), damage, *what)
+                lines = stripe_of(self.layout, stripe + row, damage.spared)
+                step(plan, StripeMath(builder, lines, row, erased), damage, *what)
             plan.program = Program(builder, self._isa)
             self._cached_words += len(plan.program.words)
             if self._cached_words > _CACHE_WORDS:
@@ -74,47 +85,59 @@ class Planner:
         return plan
 
 
-def _slots(math: StripeMath, first: int, count: int) -> dict[int, int]:
-    """Map disks to the caller's slots, for `count` data chunks from cell `first` of row 0 on."""
-    cells = math.stripe.layout.cells
+def _slots(math: StripeMath, zone: Zone, first: int, count: int) -> dict[int, int]:
+    """Map bands to the caller's slots, for `count` data chunks from the zone's cell `first` of row 0 on."""
+    start, cells = zone
     base = math.row * cells - first
     mine = range(max(0, -base), min(cells, count - base))
-    return {math.stripe.disk_of(cell): base + cell for cell in mine}
+    return {math.stripe.band_of(start + cell): base + cell for cell in mine}
 
 
-def read(plan: Plan, math: StripeMath, _damage: Damage, first: int, count: int) -> None:
-    for disk, slot in _slots(math, first, count).items():
-        _deliver(plan, math, disk, slot)
+def read(
+    plan: Plan, math: StripeMath, damage: Damage, zone: Zone, first: int, count: int, route: Route | None
+) -> None:
+    for band, slot in _slots(math, zone, first, count).items():
+        _deliver(plan, math, _routed(math, damage, band, *route) if route else band, slot)
 
 
-def fetch(plan: Plan, math: StripeMath, _damage: Damage, disk: int) -> None:
-    """Read what one disk should hold, data and checks alike."""
-    _deliver(plan, math, disk, math.row)
+def _routed(math: StripeMath, damage: Damage, band: int, pick: float, balanced: bool) -> int:
+    layout = math.stripe.layout
+    live = [copy for copy in math.stripe.copies_of(band) if copy not in math.erased]
+    domain = layout.domain_of(band)
+    absent = frozenset(b for b in damage.absent if b in domain.bands) if balanced and len(live) > 1 else None
+    if absent and (shares := routing(layout, domain, absent).shares.get(tuple(b // layout.rows for b in live))):
+        return live[bisect(list(itertools.accumulate(shares[:-1])), pick)]
+    return live[int(pick * len(live))] if live else band
 
 
-def _deliver(plan: Plan, math: StripeMath, disk: int, slot: int) -> None:
-    if math.known(disk):
-        math.builder.deliver(math.old(disk), slot)
+def fetch(plan: Plan, math: StripeMath, _damage: Damage, band: int) -> None:
+    """Read what one band should hold, data and checks alike."""
+    _deliver(plan, math, band, math.row)
+
+
+def _deliver(plan: Plan, math: StripeMath, band: int, slot: int) -> None:
+    if math.known(band):
+        math.builder.deliver(math.old(band), slot)
     else:
         plan.lost.append((slot, math.row))
 
 
-def write(plan: Plan, math: StripeMath, damage: Damage, first: int, count: int) -> None:
-    slots = _slots(math, first, count)
-    new = {disk: Value(slot) for disk, slot in slots.items()}
+def write(plan: Plan, math: StripeMath, damage: Damage, zone: Zone, first: int, count: int, _: None) -> None:
+    slots = _slots(math, zone, first, count)
+    new = {band: Value(slot) for band, slot in slots.items()}
     lines, changed = math.affected(new)
     # A stale chunk that can be decoded is left to the rebuild. An overwrite is the only cure for a lost one.
-    skipped = {disk for disk in changed & damage.stale if math.known(disk)} | changed & damage.absent
+    skipped = {band for band in changed & damage.stale if math.known(band)} | changed & damage.absent
     math.update(new, lines, changed, changed - skipped)
     written = new.keys() - skipped
     if not _keeps_data(math, damage, set(slots), changed, written):
         plan.lost += [(slot, math.row) for slot in slots.values()]
         return
     plan.changes = True
-    math.builder.writes.update({(disk, math.row): new[disk] for disk in written})
-    plan.missed += [(disk, math.row) for disk in changed & damage.absent]
-    plan.voided += [(disk, math.row) for disk in changed - written - damage.absent - damage.stale]
-    plan.healed += [(disk, math.row) for disk in written & damage.stale]
+    math.builder.writes.update({(band, math.row): new[band] for band in written})
+    plan.missed += [(band, math.row) for band in changed & damage.absent]
+    plan.voided += [(band, math.row) for band in changed - written - damage.absent - damage.stale]
+    plan.healed += [(band, math.row) for band in written & damage.stale]
 
 
 def _keeps_data(math: StripeMath, damage: Damage, data: set[int], changed: set[int], written: set[int]) -> bool:
@@ -123,27 +146,27 @@ def _keeps_data(math: StripeMath, damage: Damage, data: set[int], changed: set[i
         return True
     lost = math.recovery.lost
     if not lost.isdisjoint(changed & damage.absent):
-        return False  # The disk may return, and holds what nothing else does.
+        return False  # The band may return, and holds what nothing else does.
     after = recover(math.stripe, (math.erased | changed) - written).lost
-    return all(math.stripe.cell_of(disk) is None for disk in after - (lost - data))
+    return all(math.stripe.cell_of(band) is None for band in after - (lost - data))
 
 
 def restore(plan: Plan, math: StripeMath, damage: Damage, targets: frozenset[int]) -> None:
-    """Decode the erased disks among `targets`, and write them."""
-    for disk in sorted(targets & math.erased - damage.absent):
-        if not math.known(disk):
-            plan.lost.append((disk, math.row))
+    """Decode the erased bands among `targets`, and write them."""
+    for band in sorted(targets & math.erased - damage.absent):
+        if not math.known(band):
+            plan.lost.append((band, math.row))
             continue
-        math.builder.writes[disk, math.row] = math.old(disk)
-        if disk in damage.stale:
-            plan.healed.append((disk, math.row))
+        math.builder.writes[band, math.row] = math.old(band)
+        if band in damage.stale:
+            plan.healed.append((band, math.row))
 
 
 def verify(plan: Plan, math: StripeMath, _damage: Damage, domain: Node) -> None:
     """Read all of a domain that is sound, and work out each line's syndromes."""
-    for disk in domain.disks:
-        if disk not in math.erased:
-            math.old(disk)
+    for band in domain.bands:
+        if band not in math.erased:
+            math.old(band)
     for line in math.stripe.lines_in(domain):
         for check in range(line.code.checks):
             if value := math.syndrome(line, check):
@@ -154,13 +177,13 @@ def reseal(plan: Plan, math: StripeMath, damage: Damage, domain: Node) -> None:
     """Take a domain's data as right, and compute all its checks anew."""
     new: dict[int, Value] = {}
     for line in math.stripe.lines_in(domain):
-        computable = all(disk in new or math.known(disk) for disk in line.data)
-        for disk, terms in zip(line.checks, line.code.sums, strict=True):
-            if disk in damage.absent:
-                plan.missed.append((disk, math.row))
+        computable = all(band in new or math.known(band) for band in line.data)
+        for band, terms in zip(line.checks, line.code.sums, strict=True):
+            if band in damage.absent:
+                plan.missed.append((band, math.row))
             if computable:
-                sources = [(line.disks[at], value) for at, value in terms.items()]
-                new[disk] = math.builder.sum([(new.get(d) or math.old(d), value) for d, value in sources])
+                sources = [(line.bands[at], value) for at, value in terms.items()]
+                new[band] = math.builder.sum([(new.get(d) or math.old(d), value) for d, value in sources])
     plan.changes = True
-    for disk in new.keys() - damage.absent - damage.stale:
-        math.builder.writes[disk, math.row] = new[disk]
+    for band in new.keys() - damage.absent - damage.stale:
+        math.builder.writes[band, math.row] = new[band]

@@ -1,6 +1,6 @@
 """A straight-line program over chunk buffers: all reads, then all sums, then all writes.
 
-A program names no offsets, only disks, rows counted from its first stripe, and buffer *slots*. So
+A program names no offsets, only bands, rows counted from its first stripe, and buffer *slots*. So
 one program serves every stripe of the same phase and every byte range within the chunks.
 Slot i >= 0 is chunk i of the caller's buffer; slot ~i is scratch buffer i.
 """
@@ -26,13 +26,13 @@ class Value:
 
 Terms = dict[Value, int]
 Place = tuple[int, int]
-"""A disk and a row."""
+"""A band and a row."""
 
 
 class Transfer(NamedTuple):
-    """One vectored call: consecutive rows of one disk."""
+    """One vectored call: consecutive rows of one band."""
 
-    disk: int
+    band: int
     row: int
     slots: list[int]
 
@@ -77,7 +77,7 @@ class Builder:
 class Program:
     """The builder's result, also as int64 words for the compiled executor.
 
-    The words begin with the offsets of the reads, sums, writes and end. A transfer is disk, row,
+    The words begin with the offsets of the reads, sums, writes and end. A transfer is band, row,
     count, slots. A sum is table address, source count, output count, source slots, output slots.
     """
 
@@ -93,10 +93,10 @@ class Program:
             sums += [table.ctypes.data, len(sources), len(group), *map(self.slot, [*sources, *group])]
         self.writes = self._transfers(builder.writes)
         self.read_cells, self.written_cells = len(builder.reads), len(builder.writes)
-        self.written_mask = disk_mask(transfer.disk for transfer in self.writes)
-        self.mask = self.written_mask | disk_mask(transfer.disk for transfer in self.reads)
+        self.written_mask = band_mask(transfer.band for transfer in self.writes)
+        self.mask = self.written_mask | band_mask(transfer.band for transfer in self.reads)
         reads, writes = (
-            [word for disk, row, slots in transfers for word in (disk, row, len(slots), *slots)]
+            [word for band, row, slots in transfers for word in (band, row, len(slots), *slots)]
             for transfers in (self.reads, self.writes)
         )
         offsets = np.cumsum([4, len(reads), len(sums), len(writes)]).tolist()
@@ -111,17 +111,17 @@ class Program:
 
     def _transfers(self, values: dict[Place, Value]) -> list[Transfer]:
         transfers: list[Transfer] = []
-        for disk, row in sorted(values):
-            if (disk, row - 1) not in values:
-                transfers.append(Transfer(disk, row, []))
-            transfers[-1].slots.append(self.slot(values[disk, row]))
+        for band, row in sorted(values):
+            if (band, row - 1) not in values:
+                transfers.append(Transfer(band, row, []))
+            transfers[-1].slots.append(self.slot(values[band, row]))
         return transfers
 
 
-def disk_mask(disks: Iterable[int]) -> int:
-    """Return a set of disks as the bits of an integer."""
-    return sum(1 << disk for disk in set(disks))
+def band_mask(bands: Iterable[int]) -> int:
+    """Return a set of bands as the bits of an integer."""
+    return sum(1 << band for band in set(bands))
 
 
-def masked_disks(mask: int) -> list[int]:
-    return [disk for disk, bit in enumerate(reversed(f"{mask:b}")) if bit == "1"]
+def masked_bands(mask: int) -> list[int]:
+    return [band for band, bit in enumerate(reversed(f"{mask:b}")) if bit == "1"]

@@ -4,8 +4,8 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from nestraid.layout.lines import Line, Stripe
 from nestraid.layout.recovery import Recovery, recover
-from nestraid.layout.tree import Line, Stripe
 from nestraid.plan.program import Builder, Value
 
 
@@ -21,40 +21,39 @@ class StripeMath:
     def __init__(self, builder: Builder, stripe: Stripe, row: int, erased: frozenset[int]) -> None:
         self.builder, self.stripe, self.row, self.erased = builder, stripe, row, erased
         self._decoded: dict[int, Value] = {}
-        self._sources: dict[int, frozenset[int]] = {}
 
     @functools.cached_property
     def recovery(self) -> Recovery:
         return recover(self.stripe, self.erased)
 
-    def known(self, disk: int) -> bool:
-        return disk not in self.erased or disk not in self.recovery.lost
+    def known(self, band: int) -> bool:
+        return band not in self.erased or band not in self.recovery.lost
 
-    def old(self, disk: int) -> Value:
-        """Return the present content of a known disk: read, or decoded."""
-        if disk not in self.erased:
-            return self.builder.read((disk, self.row))
-        if disk not in self._decoded:
-            terms = self.recovery.recipes[disk].items()
-            self._decoded[disk] = self.builder.sum([(self.old(source), value) for source, value in terms])
-        return self._decoded[disk]
+    def old(self, band: int) -> Value:
+        """Return the present content of a known band: read, or decoded."""
+        if band not in self.erased:
+            return self.builder.read((band, self.row))
+        if band not in self._decoded:
+            terms = self.recovery.recipes[band].items()
+            self._decoded[band] = self.builder.sum([(self.old(source), value) for source, value in terms])
+        return self._decoded[band]
 
     def syndrome(self, line: Line, check: int) -> Value | None:
         """Return a value that is zero where a check is right; None if a part of it is lost."""
-        terms = {line.disks[at]: value for at, value in line.code.sums[check].items()}
+        terms = {line.bands[at]: value for at, value in line.code.sums[check].items()}
         terms[line.checks[check]] = 1
         if not all(map(self.known, terms)):
             return None
-        return self.builder.sum([(self.old(disk), value) for disk, value in terms.items()])
+        return self.builder.sum([(self.old(band), value) for band, value in terms.items()])
 
     def affected(self, data: Iterable[int]) -> tuple[list[Line], set[int]]:
-        """Return the lines whose checks follow these disks, upper levels first, and all that changes."""
+        """Return the lines whose checks follow these bands, upper levels first, and all that changes."""
         lines: dict[Line, None] = {}
         queue = sorted(data)
         changed = set(queue)
-        for disk in queue:
-            for line in self.stripe.lines_of(disk):
-                if line not in lines and disk not in line.checks:
+        for band in queue:
+            for line in self.stripe.lines_of(band):
+                if line not in lines and band not in line.checks:
                     lines[line] = None
                     queue += line.checks
                     changed.update(line.checks)
@@ -69,38 +68,36 @@ class StripeMath:
         options: dict[Line, list[_Method]] = {}
         computable = set(new)
         for line in lines:
-            checks = [disk for disk in line.checks if disk in needed]
+            checks = [band for band in line.checks if band in needed]
             if computable >= changed.intersection(line.data) and (ways := self._ways(line, checks, changed)):
                 options[line] = ways
                 computable.update(ways[0].checks)
         for line, method in _cheapest(options).items():
-            for disk in method.checks:
-                terms = [(self.old(disk), 1)] if method.by_change else []
-                for at, value in line.code.sums[line.checks.index(disk)].items():
-                    source = line.disks[at]
+            for band in method.checks:
+                terms = [(self.old(band), 1)] if method.by_change else []
+                for at, value in line.code.sums[line.checks.index(band)].items():
+                    source = line.bands[at]
                     if source in changed:
                         terms.append((new[source], value))
                     if (source in changed) == method.by_change:
                         terms.append((self.old(source), value))
-                new[disk] = self.builder.sum(terms)
+                new[band] = self.builder.sum(terms)
 
     def _ways(self, line: Line, checks: list[int], changed: set[int]) -> list[_Method]:
         """Return the methods that yield the most of `checks`."""
         ways = []
         for by_change in (True, False):
-            data = [disk for disk in line.data if (disk in changed) == by_change]
-            reached = [disk for disk in checks if not by_change or self.known(disk)]
+            data = [band for band in line.data if (band in changed) == by_change]
+            reached = [band for band in checks if not by_change or self.known(band)]
             if reached and all(map(self.known, data)):
                 ways.append(_Method(by_change, reached, self._reads(data + reached if by_change else data)))
         return [way for way in ways if len(way.checks) == len(ways[-1].checks)]
 
-    def _reads(self, disks: Iterable[int]) -> frozenset[int]:
-        """Return the sound disks from which these come."""
-        reads = set(disks)
-        for disk in reads & self.erased:
-            if disk not in self._sources:
-                self._sources[disk] = self._reads(self.recovery.recipes[disk])
-            reads |= self._sources[disk]
+    def _reads(self, bands: Iterable[int]) -> frozenset[int]:
+        """Return the sound bands from which these come."""
+        reads = set(bands)
+        for band in reads & self.erased:
+            reads |= self.recovery.sources(band)
         return frozenset(reads - self.erased)
 
 

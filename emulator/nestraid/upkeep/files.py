@@ -14,7 +14,7 @@ from nestraid.errors import NestraidError, UsageError
 from nestraid.meta import superblock
 from nestraid.meta.assemble import Assembly, scan
 from nestraid.meta.bitmap import write_bitmap
-from nestraid.meta.config import Config, file_name
+from nestraid.meta.config import ADOPTED_FILE, Config, file_name
 from nestraid.meta.superblock import Record
 
 _OTHER_FILES = 256
@@ -91,7 +91,7 @@ def create_members(directory: Path, config: Config, record_id: str) -> None:
         directory.mkdir(parents=True, exist_ok=True)
         with held_directory(directory):
             taken = [file.name for file in scan(directory) if file.copies]
-            taken += [file_name(name) for name in names if os.path.lexists(directory / file_name(name))]
+            taken += [name for name in (*map(file_name, names), ADOPTED_FILE) if os.path.lexists(directory / name)]
             if taken:
                 raise NestraidError(
                     f"{directory} already holds an array member, {taken[0]}; choose another directory"

@@ -28,7 +28,8 @@ def _buffer(engine: Engine) -> Bytes:
 
 
 def _refuse_member(engine: Engine, fd: int) -> None:
-    if any(os.path.sameopenfile(fd, disk.file.fd) for disk in list(engine.members.disks.values())):
+    members = [disk.file.fd for disk in list(engine.members.disks.values())]
+    if any(os.path.sameopenfile(fd, member) for member in members if member >= 0):
         raise UsageError("the image is one of the array's own members; name another file")
 
 

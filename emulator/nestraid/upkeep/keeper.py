@@ -38,7 +38,10 @@ class Keeper:
             with engine.changing():
                 engine.marks.clear_idle(engine.locks)
         self._media.use_spares()
-        return not self._rebuilder.waiters and self._rebuilder.step()
+        if self._rebuilder.waiters:
+            return False
+        busy = bool(self._rebuilder.current)  # Its end may free a distributed spare.
+        return self._rebuilder.step() or busy
 
     def _loop(self) -> None:
         engine, wake = self._engine, self._engine.members.wake

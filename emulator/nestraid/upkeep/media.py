@@ -1,22 +1,23 @@
-"""Disks come and go: fail, replace, re-add, and hot spares."""
+"""Disks come and go: fail, replace, re-add, and their files."""
 
 import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
+from nestraid.devices.band import Band
 from nestraid.devices.device import DiskError, Gone
 from nestraid.devices.disk import Disk
 from nestraid.engine.core import Engine
 from nestraid.engine.jobs import Fetch
 from nestraid.environment import Progress
 from nestraid.errors import NestraidError, PowerCut, UsageError
-from nestraid.layout.recovery import recover
-from nestraid.layout.tree import Node
 from nestraid.meta.superblock import Slot
 from nestraid.ranges import Ranges
 from nestraid.upkeep import files
+from nestraid.upkeep.spares import distributed_changes, spare_moves
 
 
 class Media:
@@ -40,7 +41,6 @@ class Media:
                     members.change(name, state="failed")
             if members.unsaved:
                 members.commit()
-        self.use_spares()
 
     def readd(self, names: list[str]) -> None:
         members = self._members
@@ -100,10 +100,10 @@ class Media:
 
     def _holds_data(self, name: str) -> bool:
         slot = self._members.slot(name)
-        return slot.present and slot.stale != self._config.whole_disk and name in self._members.numbers
+        return slot.present and slot.stale != self._config.whole_disk and name in self._members.bands
 
     def _all_of(self, name: str) -> Ranges:
-        return self._config.whole_disk if name in self._members.numbers else Ranges()
+        return self._config.whole_disk if name in self._members.bands else Ranges()
 
     def _blank(self, name: str) -> tuple[str, Disk]:
         media = self._engine.environment.new_id()
@@ -119,7 +119,8 @@ class Media:
         for name in vacated:
             del members.disks[name]
         members.disks.update({name: disk for name, (_, disk) in new.items()})
-        members.update({name: Slot("", "empty") for name in vacated} | {n: slot for n, (slot, _) in new.items()})
+        slots = {name: replace(slot, spare=members.slot(name).spare) for name, (slot, _) in new.items()}
+        members.update({name: Slot("", "empty") for name in vacated} | slots)
         members.rewire(new)
         try:
             self.on_change()
@@ -141,8 +142,6 @@ class Media:
     def _copy(self, name: str, progress: Progress) -> None:
         """Copy a disk that stays in service, and swap the copy in. A crash on the way changes nothing."""
         engine, members, size = self._engine, self._members, self._config.disk_size
-        number, rows = members.numbers[name], engine.path.batch(4)
-        buffer = np.empty(rows * self._config.chunk, np.uint8)
         media, twin = self._blank(name)
         old = members.disks[name]
 
@@ -156,18 +155,11 @@ class Media:
                     raise NestraidError(f"disk {name} is being copied already")
                 old.twin = twin
                 members.rewire([name])
-            start, missing = 0, Ranges()
-            while start < size:
-                progress(start, size)
-                with engine.holding(start, end := min(size, start + len(buffer))):
-                    check_still_copying()
-                    if number not in members.view.absent and (data := engine.next_data([number], start)) > start:
-                        start = data  # Whatever is written there from now on reaches the twin too.
-                        continue
-                    job = Fetch(self._config, rows, number, start, buffer.ctypes.data)
-                    engine.path.run(job, start, end)
-                    twin.write(start, buffer[: end - start])
-                missing, start = missing | job.lost.get(number, Ranges()), end
+            missing = Ranges()
+            for row, band in enumerate(members.bands[name]):
+                for done, lost in self._copy_band(band, twin, check_still_copying):
+                    progress(row * self._config.span + done, size)
+                    missing |= members.in_slot(band, lost)
             twin.file.flush()
             with engine.quiet():
                 check_still_copying()
@@ -186,49 +178,40 @@ class Media:
                     pass  # No write to the twin may be under way when its descriptor is closed.
                 files.discard(twin)
 
+    def _copy_band(self, band: int, twin: Disk, check: Callable[[], None]) -> Iterator[tuple[int, Ranges]]:
+        """After each batch yield the bytes done, and the ranges that could not be had."""
+        engine, members, rows = self._engine, self._members, self._engine.path.batch(4)
+        buffer, start = np.empty(rows * self._config.chunk, np.uint8), 0
+        while start < self._config.span:
+            job = Fetch(self._config, rows, band, start, buffer.ctypes.data)
+            with engine.holding(start, end := min(self._config.span, start + len(buffer))):
+                check()
+                if band not in members.view.absent and (data := engine.next_data([band], start)) > start:
+                    end = data  # Whatever is written there from now on reaches the twin too.
+                else:
+                    engine.path.run(job, start, end)
+                    Band(twin, members.placings[band]).write(start, buffer[: end - start])
+            yield (start := end), job.lost.get(band, Ranges())
+
     def use_spares(self) -> None:
-        if self._spare_moves():
+        members = self._members
+        if distributed_changes(members):
             with self._engine.quiet():
-                members, moves = self._members, self._spare_moves()
-                new = {}
+                if changes := distributed_changes(members):
+                    for name, slot in changes.items():
+                        if slot.spare is not None and members.slot(name).spare is None:
+                            self._engine.environment.emit(
+                                "spare-used", node=name, spare=f"distributed {slot.spare}"
+                            )
+                    members.update(changes)
+                    members.commit()
+                    members.wake.set()
+        if spare_moves(members):
+            with self._engine.quiet():
+                moves, new = spare_moves(members), {}
                 for name, spare in moves.items():
                     stale = self._all_of(name)
-                    new[name] = (
-                        Slot(members.slot(spare).media, stale=stale, rebuilding=bool(stale)),
-                        members.disks[spare],
-                    )
+                    slot = Slot(members.slot(spare).media, stale=stale, rebuilding=bool(stale))
+                    new[name] = slot, members.disks[spare]
                     self._engine.environment.emit("spare-used", node=name, spare=spare)
                 self._install(new, list(moves.values()))
-
-    def _spare_moves(self) -> dict[str, str]:
-        """Return the spare for each slot that needs one and can be rebuilt."""
-        config, members, view = self._config, self._members, self._members.view
-        if not (config.spares or config.spare_groups) or not view.absent:
-            return {}
-        lost: set[int] = set()
-        if not view.covers(view.absent):
-            lost.update(
-                *(recover(config.tree.stripe(s), view.absent).lost for s in view.phases(0, config.disk_size))
-            )
-        needy: dict[Node, list[Node]] = {}
-        for disk in (config.tree.disks[number] for number in sorted(view.absent - lost)):
-            # A disk that has only dropped out is waited for.
-            if disk.parent and not (members.slot(disk.name).state == "missing" and disk.name in members.disks):
-                needy.setdefault(disk.parent, []).append(disk)
-        moves: dict[str, str] = {}
-
-        def ready(spare: str) -> bool:
-            return spare in members.disks and members.slot(spare).present and spare not in moves.values()
-
-        for group, disks in needy.items():
-            own = config.spare_disks_of(group)
-            chosen = dict(zip((disk.name for disk in disks), filter(ready, own), strict=False))
-            if group.parent and len(disks) > max(len(chosen), group.checks):
-                for name, model in config.spare_groups_of(group.parent).items():
-                    offer = {disk.name: f"{name}.{disk.index}" for disk in disks}
-                    if all(map(ready, offer.values())):
-                        stock = zip(own, config.spare_disks_of(model, name), strict=False)
-                        chosen = offer | {to: spare for to, spare in stock if ready(spare) and not ready(to)}
-                        break
-            moves |= chosen
-        return moves

@@ -46,8 +46,8 @@ class Rebuilder:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._members, self._clock = engine, engine.members, engine.environment.clock
         self._lock = threading.Lock()
-        self._given_up: dict[int, Ranges] = {}
-        """By the serial of the disk: what this run has tried in vain."""
+        self._given_up: dict[tuple[int, int], Ranges] = {}
+        """By band and the serial of its disk: what this run has tried in vain."""
         self._started = self._next_checkpoint = 0.0
         self.current: RebuildReport | None = None
         self.last: RebuildReport | None = None
@@ -61,8 +61,8 @@ class Rebuilder:
         """Have every stale disk in service rebuilt."""
         members = self._members
         with self._engine.changing():
-            for number in members.view.stale:
-                members.change(members.names[number], rebuilding=True)
+            for band in members.view.stale:
+                members.change(members.names[band], rebuilding=True)
             if members.unsaved:
                 members.commit()
         members.wake.set()
@@ -92,15 +92,15 @@ class Rebuilder:
     def _work(self) -> dict[int, Ranges]:
         members = self._members
         return {
-            number: stale - self._given_up.get(members.disk(number).serial, Ranges())
-            for number, stale in members.view.stale.items()
-            if members.slot(members.names[number]).rebuilding
+            band: stale - self._given_up.get((band, members.disk(band).serial), Ranges())
+            for band, stale in members.view.stale.items()
+            if members.slot(members.names[band]).rebuilding
         }
 
     def step(self) -> bool:
         """Do one batch. Return False when nothing is left."""
         with self._lock:
-            work = {number: ranges for number, ranges in self._work().items() if ranges}
+            work = {band: ranges for band, ranges in self._work().items() if ranges}
             if not work:
                 return self._finish()
             _ = self._engine.path
@@ -108,7 +108,8 @@ class Rebuilder:
                 self.current, self._started = RebuildReport(), self._clock.now()
                 self._next_checkpoint = self._started + CHECKPOINT_SECONDS
             report = self.current
-            if fresh := [name for n in sorted(work) if (name := self._members.names[n]) not in report.nodes]:
+            names = dict.fromkeys(self._members.names[band] for band in sorted(work))
+            if fresh := [name for name in names if name not in report.nodes]:
                 report.nodes += fresh
                 self._engine.environment.emit("rebuild-started", nodes=fresh)
             self._batch(work, report)
@@ -137,11 +138,11 @@ class Rebuilder:
 
     def _batch(self, work: dict[int, Ranges], report: RebuildReport) -> None:
         engine, members, chunk = self._engine, self._members, self._engine.config.chunk
-        start, first = min((ranges.bounds[0], number) for number, ranges in work.items())
+        start, first = min((ranges.bounds[0], band) for band, ranges in work.items())
         domain = engine.tree.domain_of(first)
-        targets = frozenset(n for n, ranges in work.items() if n in domain.disks and ranges.bounds[0] == start)
-        serials = {number: members.disk(number).serial for number in targets}
-        stop = min(work[number].bounds[1] for number in targets)
+        targets = frozenset(n for n, ranges in work.items() if n in domain.bands and ranges.bounds[0] == start)
+        serials = {band: members.disk(band).serial for band in targets}
+        stop = min(work[band].bounds[1] for band in targets)
         _, scope, hopeless = self._survey(targets, start, stop)
         rows = engine.path.batch(len(scope))
         end = (
@@ -157,35 +158,35 @@ class Rebuilder:
             end = min(end, same_until)
             if hopeless is False and (zeros := min(end, engine.next_data(scope, start))) > start:
                 end = zeros
-                members.mark_current((number, start, end) for number in targets)
+                members.mark_current((band, start, end) for band in targets)
                 report.bytes_skipped += (end - start) * len(targets)
             elif not hopeless:
                 end = min(end, start - start % chunk + rows * chunk)
                 self._restore(targets, rows, start, end, report)
-            for number, serial in serials.items():
-                if left := members.view.stale.get(number, Ranges()).within(start, end):
-                    self._given_up[serial] = self._given_up.get(serial, Ranges()) | left
+            for band, serial in serials.items():
+                if left := members.view.stale.get(band, Ranges()).within(start, end):
+                    self._given_up[band, serial] = self._given_up.get((band, serial), Ranges()) | left
                     report.bytes_unrecovered += left.total
 
     def _survey(self, targets: frozenset[int], start: int, end: int) -> tuple[int, list[int], bool | None]:
-        """Return how far the damage at `start` reaches, the disks involved, and whether the targets are lost.
+        """Return how far the damage at `start` reaches, the bands involved, and whether the targets are lost.
 
         The last is None where some are, in some stripes.
         """
         view, tree = self._members.view, self._engine.tree
         damage, stop = view.damage_at(start, {})
         domain = tree.domain_of(min(targets))
-        groups = {group for number in targets if (group := tree.disks[number].parent)}
-        near = sorted({number for group in groups for number in group.disks})
+        groups = {group for band in targets if (group := tree.disk_of(band).parent)}
+        near = sorted({band for group in groups for band in group.bands})
         erased = damage.erased
         if view.covers(erased.intersection(near)):
             return stop, near, False
         lost = {
-            number in recover(tree.stripe(stripe), erased).lost
+            band in recover(view.stripe(stripe), erased).lost
             for stripe in view.phases(start, min(stop, end))
-            for number in targets
+            for band in targets
         }
-        return stop, list(domain.disks), lost.pop() if len(lost) == 1 else None
+        return stop, list(domain.bands), lost.pop() if len(lost) == 1 else None
 
     def _restore(self, targets: frozenset[int], rows: int, start: int, end: int, report: RebuildReport) -> None:
         job = DiskJob(self._engine.config, rows, steps.restore, targets)

@@ -14,7 +14,8 @@ import msgspec
 from nestraid.engine.core import Engine, union
 from nestraid.engine.jobs import DiskJob, Verify
 from nestraid.environment import Progress
-from nestraid.layout.tree import Line, Node
+from nestraid.layout.lines import Line
+from nestraid.layout.tree import Node
 from nestraid.plan import planner as steps
 from nestraid.ranges import Ranges
 
@@ -50,7 +51,7 @@ def verify(
 ) -> Iterator[int]:
     """Verify what was ever written of `area`. Examine each batch with its stripes held, then yield its end."""
     for start, stop in area:
-        while (start := engine.next_data(domain.disks, start)) < stop:
+        while (start := engine.next_data(domain.bands, start)) < stop:
             job = Verify(engine.config, engine.path, domain)
             end = min(stop, start + job.batch * engine.config.chunk)
             with engine.holding(start, end):
@@ -73,12 +74,12 @@ class Scrubber:
         self._report = ScrubReport()
 
     def run(self, progress: Progress) -> ScrubReport:
-        engine, report, size = self._engine, self._report, self._engine.config.disk_size
+        engine, report, size = self._engine, self._report, self._engine.config.span
         _ = engine.path
-        began, total = engine.environment.clock.now(), size * len(engine.tree.disks)
+        began, total = engine.environment.clock.now(), size * len(engine.tree.top.bands)
         for domain in engine.tree.domains:
-            for end in verify(engine, domain, engine.config.whole_disk, functools.partial(self._examine, domain)):
-                progress(domain.disks.start * size + end * len(domain.disks), total)
+            for end in verify(engine, domain, engine.config.whole_band, functools.partial(self._examine, domain)):
+                progress(domain.bands.start * size + end * len(domain.bands), total)
         with engine.changing():
             engine.members.flush()
         progress(total, total)
@@ -94,8 +95,8 @@ class Scrubber:
             return
         bad, unlocated = dict(job.unreadable), Ranges()
         for first, last, culprits in self._blame(domain, job):
-            for disk in culprits:
-                bad[disk] = bad.get(disk, Ranges()).plus(first, last)
+            for band in culprits:
+                bad[band] = bad.get(band, Ranges()).plus(first, last)
             if not culprits:
                 unlocated = unlocated.plus(first, last)
         left = bad
@@ -104,21 +105,23 @@ class Scrubber:
         if self._repair:
             # Where the checks are in doubt, so is whatever they decode.
             doubt = Ranges() if self._trust_data else unlocated
-            left = engine.repair({disk: ranges - doubt for disk, ranges in bad.items()}, start, end)
-            left = {disk: left.get(disk, Ranges()) | (ranges - (ranges - doubt)) for disk, ranges in bad.items()}
+            left = engine.repair({band: ranges - doubt for band, ranges in bad.items()}, start, end)
+            left = {band: left.get(band, Ranges()) | (ranges - (ranges - doubt)) for band, ranges in bad.items()}
             still_wrong = self._recheck(domain, union(bad) | unlocated)
         else:
             still_wrong = union(bad) | unlocated
-            for disk, ranges in job.unreadable.items():
-                engine.members.note_defects(disk, ranges)
+            for band, ranges in job.unreadable.items():
+                engine.members.note_defects(band, ranges)
         found = self._stripes(union(bad) | unlocated)
         report.mismatches += found
         report.repaired += found - self._stripes(still_wrong | union(left))
         report.unlocated += self._stripes(unlocated)
-        places = [(engine.members.names[disk], ranges, True) for disk, ranges in sorted(bad.items())]
-        for node, ranges, located in [*places, (domain.name, unlocated, False)]:
-            for first, last in ranges:
-                finding = Finding(node, first, last - first, located, not still_wrong.within(first, last))
+        places = [(engine.members.names[band], band, ranges, True) for band, ranges in sorted(bad.items())]
+        for node, band, ranges, located in [*places, (domain.name, domain.bands.start, unlocated, False)]:
+            placing = engine.members.placings[band]
+            for first, last in (run for pair in ranges for run in placing.runs(*pair)):
+                repaired = not still_wrong.within(first, last)
+                finding = Finding(node, placing.on_disk(first), last - first, located, repaired)
                 engine.environment.emit("mismatch", **msgspec.structs.asdict(finding))
                 if len(report.findings) < MOST_FINDINGS:
                     report.findings.append(finding)
@@ -134,7 +137,7 @@ class Scrubber:
         return job.mismatching | union(job.unreadable)
 
     def _blame(self, domain: Node, job: Verify) -> Iterator[tuple[int, int, tuple[int, ...]]]:
-        """Yield each mismatching range with its bad disks, or with none where they cannot be told."""
+        """Yield each mismatching range with its bad bands, or with none where they cannot be told."""
         chunk = self._engine.config.chunk
         for _, run in itertools.groupby(
             enumerate(sorted(job.mismatches)),
@@ -155,21 +158,23 @@ class Scrubber:
     def _explanations(
         self, domain: Node, job: Verify, lines: set[Line], start: int, end: int, count: int
     ) -> list[tuple[int, ...]]:
-        """Return up to two sets of `count` disks without which the range adds up."""
+        """Return up to two sets of `count` disks without which the range adds up, each as its suspect bands."""
         engine = self._engine
         damage, stop = engine.members.view.damage_at(start, job.unreadable)
-        if stop >= end and damage.erased.isdisjoint(domain.disks):
-            candidates = sorted({disk for line in lines for disk in line.disks})
-        else:  # Decoding carries an error into lines that its disk is not in.
-            candidates, lines = [d for d in domain.disks if stop < end or d not in damage.erased], set()
-        if count > 1 and math.comb(len(candidates), count) > _MOST_TRIALS:
+        if stop >= end and damage.erased.isdisjoint(domain.bands):
+            candidates = sorted({band for line in lines for band in line.bands})
+        else:  # Decoding carries an error into lines that its band is not in.
+            candidates, lines = [b for b in domain.bands if stop < end or b not in damage.erased], set()
+        disks = [tuple(bands) for _, bands in itertools.groupby(candidates, engine.tree.disk_of)]
+        if count > 1 and math.comb(len(disks), count) > _MOST_TRIALS:
             return [(), ()]
         found: list[tuple[int, ...]] = []
-        for disks in itertools.combinations(candidates, count):
-            if len(found) < 2 and all(any(disk in line.disks for disk in disks) for line in lines):
+        for chosen in itertools.combinations(disks, count):
+            bands = tuple(itertools.chain(*chosen))
+            if len(found) < 2 and all(any(band in line.bands for band in bands) for line in lines):
                 trial = Verify(engine.config, engine.path, domain)
-                trial.unreadable = job.unreadable | {disk: Ranges((start, end)) for disk in disks}
+                trial.unreadable = job.unreadable | {band: Ranges((start, end)) for band in bands}
                 engine.path.run(trial, start, end)
                 if not trial.mismatches:
-                    found.append(disks)
+                    found.append(bands)
         return found

@@ -1,13 +1,20 @@
 """An array's state as people and scripts see it."""
 
+import functools
 import itertools
 from collections.abc import Mapping
 from pathlib import Path
 
 import msgspec
 
+from nestraid.engine import abi
+from nestraid.engine.members import Members
 from nestraid.engine.view import View
-from nestraid.layout.tree import Node
+from nestraid.layout.level import Level
+from nestraid.layout.lines import stripe_of
+from nestraid.layout.notation import DISK, Shape
+from nestraid.layout.recovery import recover
+from nestraid.layout.tree import Layout, Node
 from nestraid.meta.config import Config, file_name
 from nestraid.meta.superblock import Slot
 from nestraid.ranges import Ranges
@@ -25,6 +32,8 @@ class MemberStatus(msgspec.Struct):
     stale_bytes: int = 0
     """What a rebuild has yet to write."""
     unreadable_bytes: int = 0
+    spared: bool = False
+    """Whether a distributed spare stands in for it."""
     reads: int = 0
     """This and the following count from the opening of the array."""
     writes: int = 0
@@ -46,6 +55,7 @@ class Status(msgspec.Struct):
     chunk: int
     consistency: str
     checksums: bool
+    reads: str
     state: str
     lost: list[tuple[int, int]]
     """Offsets and lengths. A very long list is cut; `lost_bytes` counts all."""
@@ -54,6 +64,7 @@ class Status(msgspec.Struct):
     groups: list[GroupStatus]
     spares: list[MemberStatus]
     running: bool = False
+    read_only: bool = False
     unclean: bool = False
     """Stopped without being closed, so that the next opening has to resync."""
     rebuild_progress: float | None = None
@@ -70,11 +81,24 @@ def _state(config: Config, name: str, slot: Slot) -> str:
     return "optimal"
 
 
-def _group_states(node: Node, states: dict[str, str]) -> bool:
+@functools.lru_cache(64)
+def _alone(level: Level) -> Layout:
+    return Layout(Shape(level, (DISK,)))
+
+
+def _survives(level: Level, failed: list[int]) -> bool:
+    if len(failed) <= level.tolerates or level.any_will_do:
+        return len(failed) <= level.tolerates
+    layout = _alone(level)
+    erased = frozenset(band for member in failed for band in layout.disks[member].bands)
+    return not any(recover(stripe_of(layout, phase), erased).lost for phase in range(layout.period))
+
+
+def _group_states(node: Node, states: dict[str, str], spared: set[str]) -> bool:
     """Fill in the groups' states, each judged by its own level. Return whether `node` gives all its data."""
     if not node.level:
-        return states[node.name] == "optimal"
-    whole = sum(not _group_states(member, states) for member in node.members) <= node.checks
+        return states[node.name] == "optimal" or node.name in spared
+    whole = _survives(node.level, [m.index for m in node.members if not _group_states(m, states, spared)])
     below = {states[member.name] for member in node.members}
     if "rebuilding" in below:
         states[node.name] = "rebuilding"
@@ -88,7 +112,7 @@ def describe(config: Config, changed: Mapping[str, Slot], directory: Path, paths
     view, tree = View.of(config, changed), config.tree
     slots = {name: changed.get(name) or Slot(name) for name in config.slot_names()}
     states = {name: _state(config, name, slot) for name, slot in slots.items()}
-    _group_states(tree.top, states)
+    _group_states(tree.top, states, {name for name, slot in changed.items() if slot.spare is not None})
     lost_bytes = view.lost_bytes()
     if lost_bytes and view.lost_bytes(with_defects=False):
         states[tree.top.name] = "failed"
@@ -102,6 +126,7 @@ def describe(config: Config, changed: Mapping[str, Slot], directory: Path, paths
             config.data_offset,
             slot.stale.total if name in tree.nodes else 0,
             slot.defects.total,
+            slot.spare is not None,
         )
         for name, slot in slots.items()
     ]
@@ -115,6 +140,7 @@ def describe(config: Config, changed: Mapping[str, Slot], directory: Path, paths
         chunk=config.chunk,
         consistency=config.consistency,
         checksums=bool(config.sums_offset),
+        reads=config.reads,
         state=states[tree.top.name],
         lost=lost.extents(),
         lost_bytes=lost_bytes,
@@ -122,3 +148,14 @@ def describe(config: Config, changed: Mapping[str, Slot], directory: Path, paths
         groups=[GroupStatus(n.name, n.shape.head, states[n.name]) for n in tree.nodes.values() if n.level],
         spares=files[len(tree.disks) :],
     )
+
+
+def current(members: Members) -> Status:
+    """Return the status of open members, with their counters."""
+    disks = dict(members.disks)
+    paths = {name: str(disk.file.path) for name, disk in disks.items()}
+    report = describe(members.config, members.changed, members.directory, paths)
+    for member, row in zip(report.members, members.table[:, abi.READS : abi.HEAD].tolist(), strict=True):
+        member.reads, member.writes, member.bytes_read, member.bytes_written = row
+        member.errors = disks[member.node].errors if member.node in disks else 0
+    return report

@@ -1,0 +1,99 @@
+"""layout."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nestraid.errors import UsageError
+from nestraid.units import format_size, parse_size
+from nestraid_cli.common import Json, counted, print_json, print_table
+
+if TYPE_CHECKING:
+    from nestraid.plan.analysis import Figures
+
+app = typer.Typer()
+_COUNTS_SHOWN = 12
+
+
+@app.command()
+def layout(
+    text: Annotated[
+        str | None, typer.Argument(metavar="[LAYOUT]", help="Without one, the kinds are listed.")
+    ] = None,
+    disk_size: Annotated[str, typer.Option(metavar="SIZE", help="For the capacity and --locate.")] = "1T",
+    chunk: Annotated[str, typer.Option(metavar="SIZE")] = "64K",
+    cooperative: Annotated[bool, typer.Option("--cooperative", help="Count decoding across levels.")] = False,
+    failed: Annotated[
+        list[str] | None, typer.Option(metavar="NODE", help="For the load; by default the first disk. Repeatable.")
+    ] = None,
+    locate: Annotated[str | None, typer.Option(metavar="OFFSET", help="Show the disks of this byte.")] = None,
+    stripes: Annotated[int | None, typer.Option(metavar="N", min=1, max=256, help="The stripes to draw.")] = None,
+    svg: Annotated[Path | None, typer.Option(metavar="FILE.svg", help="Draw the map into this file.")] = None,
+    json: Json = False,
+) -> None:
+    """Draw a layout, and work out what it holds and survives.
+
+    Example: nestraid layout 5x5:3x4 --cooperative
+    """
+    from nestraid.meta.config import configure
+    from nestraid.plan import analysis
+    from nestraid_cli import chunkmap
+
+    if text is None:
+        _list_kinds(json)
+        return
+    if svg and svg.suffix.lower() != ".svg":
+        raise UsageError(f"--svg takes a name that ends in .svg, not {svg}")
+    config = configure("", text, disk_size, chunk, 0, 0, "none", False)
+    places = [] if locate is None else analysis.locate(config, parse_size(locate, "offset"))
+    if svg:
+        svg.write_text(chunkmap.svg(config.tree, stripes))
+    if places and not json:
+        print(f"{config.layout}, offset {locate}:")
+        print_table(("role", "disk", "offset in its data area"), ((p.role, p.node, p.offset) for p in places))
+        return
+    figures = analysis.figures(config, cooperative, failed or [])
+    if json:
+        print_json(figures, **({"located": places} if places else {}))
+        return
+    print(config.layout)
+    if not svg:
+        chunkmap.show(config.tree, stripes)
+    _print_figures(figures, config.disk_size)
+
+
+def _list_kinds(json: bool) -> None:
+    from nestraid.layout.kinds import KINDS
+
+    rows = [(name, kind.example, kind.summary) for name, kind in KINDS.items()]
+    if json:
+        print_json({"kinds": [dict(zip(("kind", "example", "summary"), row, strict=True)) for row in rows]})
+    else:
+        print_table(("kind", "example", "what it is"), rows)
+
+
+def _print_figures(figures: "Figures", disk_size: int) -> None:
+    from decimal import Decimal
+
+    exact = len(figures.survivors) if figures.sampled_from is None else figures.sampled_from
+    counts = [
+        f"{'~' * (at >= exact)}{count if count < 10**9 else f'{Decimal(count):.3e}'}"
+        for at, count in enumerate(figures.survivors[:_COUNTS_SHOWN])
+    ]
+    counts += ["..."] * (len(figures.survivors) > _COUNTS_SHOWN)
+    sampled = figures.sampled_from is not None
+    loads = figures.load
+    each = f"; each disk: {' '.join(f'{load:.3g}' for load in loads.values())}" if len(loads) <= 16 else ""
+    lines = {
+        "Capacity": f"{format_size(figures.capacity)} on {figures.disks:,} disks of {format_size(disk_size)}, "
+        f"{figures.efficiency:.1%}",
+        "Survives": f"any {counted(figures.tolerates, 'disk')}, and at best {figures.tolerates_at_best:,}"
+        f"{' or more' * sampled}, {'decoding across levels' if figures.cooperative else 'each level on its own'}",
+        "Survivors": f"{', '.join(counts)} sets of 0, 1, ... failed disks"
+        + f"; sampled from {figures.sampled_from} on" * sampled,
+        "Small write": f"{figures.small_write.reads:.3g} reads, {figures.small_write.writes:.3g} writes",
+        "Read load": f"without {', '.join(figures.failed)}, {max(loads.values()):.3g} times on the busiest{each}",
+    } | {name: " ".join(nodes) for name, nodes in figures.strings.items()}
+    for name, line in lines.items():
+        print(f"{name:12} {line}")

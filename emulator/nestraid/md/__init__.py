@@ -1,0 +1,1 @@
+"""Linux md arrays, read from their members and never changed."""

@@ -1,0 +1,34 @@
+"""Small versioned JSON files."""
+
+import os
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+
+from nestraid.errors import NestraidError, NewerFormat
+
+S = TypeVar("S", bound=msgspec.Struct)
+
+
+class _Versioned(msgspec.Struct):
+    version: int
+
+
+def load(path: Path, kind: type[S], newest: int, cure: str) -> S:
+    text = path.read_bytes()
+    try:
+        if (version := msgspec.json.decode(text, type=_Versioned).version) > newest:
+            raise NewerFormat(str(path), version, newest)
+        return msgspec.json.decode(text, type=kind)
+    except (msgspec.DecodeError, ValueError) as error:
+        raise NestraidError(f"{path} is damaged ({error}); {cure}") from None
+
+
+def save(path: Path, content: msgspec.Struct) -> None:
+    draft = path.with_name(f"{path.name}.new")
+    with draft.open("wb") as file:
+        file.write(msgspec.json.encode(content))
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
