@@ -10,8 +10,9 @@ from pathlib import Path
 from nestraid import Array, NestraidError
 from nestraid.units import format_size
 from nestraid.upkeep.status import Status
-from nestraid_bench.fio import Fio, fio_gap
-from nestraid_bench.mttr import measure
+from nestraid_bench.rebuilds.pages import exponent_line
+from nestraid_bench.rebuilds.sweep import Sweep, measure
+from nestraid_bench.workloads.fio import Fio, fio_gap
 from nestraid_fuse.mounts import fuse_gap
 from nestraid_fuse.testing import MountedArray
 
@@ -66,9 +67,8 @@ def demo(say: Say, show: Callable[[Status], None]) -> None:
         with contextlib.closing(array):
             _story(array, say, show)
     say("Timing rebuilds of RAID 6 groups of 4 to 24 disks")
-    result = measure(disk_size="16M")
-    low, high = result.interval
-    say(f"  exponent y = {result.exponent:.3f} (95%: {low:.3f} to {high:.3f}) in I = exp(y * data disks)")
+    result = measure(Sweep(widths=(4, 8, 12, 16, 24), groups=(), repeats=2, disk_size="8M"))
+    say(f"  {exponent_line(result.fit)}\n  {result.fit.verdict}")
     say("Cleaned up.")
 
 

@@ -8,7 +8,20 @@ import typer
 
 from nestraid.errors import UsageError
 from nestraid.units import format_size
-from nestraid_cli.common import Dir, Force, Json, Keep, print_json, progress_bar, reach
+from nestraid_cli.common import (
+    Bus,
+    Controller,
+    Dir,
+    DriveName,
+    Force,
+    Json,
+    Keep,
+    Link,
+    Queue,
+    print_json,
+    progress_bar,
+    reach,
+)
 
 app = typer.Typer()
 Image = Annotated[Path, typer.Argument(metavar="FILE", help="A raw image, a device, or - for a pipe.")]
@@ -33,6 +46,11 @@ def create(
             help="Among copies: round-robin, random, shortest-queue, nearest-head, affinity or size.",
         ),
     ] = None,
+    drive: DriveName = "host",
+    queue: Queue = None,
+    bus: Bus = None,
+    controller: Controller = None,
+    link: Link = None,
     json: Json = False,
 ) -> None:
     """Make an array of sparse files.
@@ -40,6 +58,7 @@ def create(
     Example: nestraid create demo 5x5:3x4 --disk-size 64M
     """
     from nestraid.array import Array, stopped_status
+    from nestraid.devices.drive import load_drive
 
     Array.create(
         directory,
@@ -51,6 +70,7 @@ def create(
         consistency=consistency,
         checksums=checksums,
         reads=reads,
+        drive=load_drive(drive, queue=queue, bus=bus, controller=controller, link=link),
     ).close()
     report = stopped_status(directory.absolute())
     if json:

@@ -12,6 +12,7 @@ import typer
 if TYPE_CHECKING:
     from nestraid.access import Access
     from nestraid.environment import Progress
+    from nestraid_bench.report import Page
 
 Dir = Annotated[Path, typer.Argument(metavar="DIR", help="The array's directory.")]
 Nodes = Annotated[list[str], typer.Argument(metavar="NODE...", help="Disks such as 1.2, or groups such as 1.")]
@@ -24,6 +25,16 @@ Keep = Annotated[
     str | None, typer.Option(metavar="NODE", help="Where members have diverged, keep this disk's side.")
 ]
 Scratch = Annotated[Path | None, typer.Option("--dir", help="Where to put the arrays; by default under TMPDIR.")]
+DriveName = Annotated[
+    str,
+    typer.Option("--drive", metavar="PROFILE", help="host, sata-2007, sas-15k, nearline, nvme, or a TOML file."),
+]
+Queue = Annotated[str | None, typer.Option(metavar="fcfs|sstf|scan|satf", help="In place of the profile's policy.")]
+Bus = Annotated[str | None, typer.Option(metavar="RATE", help="Shared by the members of each group: 300MB/s.")]
+Controller = Annotated[str | None, typer.Option(metavar="RATE", help="Each group's parity throughput.")]
+Link = Annotated[str | None, typer.Option(metavar="RATE", help="From each group to its parent.")]
+Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a report with plots.")]
+ThesisUnits = Annotated[bool, typer.Option("--thesis-units", help="Count a disk's bytes as McDonald does.")]
 
 
 def reach(directory: Path, force: bool = False, keep: str | None = None) -> "Access":
@@ -45,6 +56,25 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def present(page: "Page", data: Any, json: bool, report: Path | None) -> None:
+    """Print a page's text and tables, or else the data as JSON, and write the report."""
+    from nestraid_bench.report import Table
+
+    if report:
+        page.write(report)
+    if json:
+        print_json(data)
+        return
+    for part in page.parts:
+        if isinstance(part, Table):
+            print_table(part.header, part.rows)
+            print()
+        elif isinstance(part, str):
+            print(part)
+    if report:
+        print(f"Report: {report}")
 
 
 def counted(count: int, noun: str) -> str:

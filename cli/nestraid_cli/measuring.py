@@ -1,90 +1,172 @@
-"""mttr measure and bench kernels."""
+"""mttr measure, mttr fit and fio."""
 
-import itertools
-import statistics
-from typing import Annotated
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, TypeVar
 
 import typer
 
 from nestraid.errors import UsageError
-from nestraid.units import format_size
-from nestraid_cli.common import Json, Scratch, print_json, print_table, progress_bar
+from nestraid.units import parse_duration, parse_size
+from nestraid_cli.common import (
+    Bus,
+    Controller,
+    DriveName,
+    Json,
+    Link,
+    Queue,
+    Report,
+    Scratch,
+    ThesisUnits,
+    present,
+    progress_bar,
+)
 
+T = TypeVar("T")
 app = typer.Typer()
 mttr = typer.Typer(help="Time rebuilds, and fit the inefficiency exponent.")
-bench = typer.Typer(help="Measure nestraid beside a peer.")
 app.add_typer(mttr, name="mttr")
-app.add_typer(bench, name="bench")
+
+
+def _listed(text: str, kind: Callable[[str], T], option: str) -> list[T]:
+    try:
+        return list(dict.fromkeys(kind(item.strip()) for item in text.split(",") if item.strip()))
+    except ValueError:
+        raise UsageError(f"--{option} takes numbers with commas between, not {text!r}") from None
 
 
 @mttr.command()
 def measure(
-    widths: Annotated[str, typer.Option(metavar="N,N,...", help="The groups' widths.")] = "4,6,8,12,16,24",
-    level: Annotated[str, typer.Option(metavar="4|5|6")] = "6",
-    disk_size: Annotated[str, typer.Option(metavar="SIZE")] = "32M",
-    chunk: Annotated[str, typer.Option(metavar="SIZE")] = "64K",
+    widths: Annotated[str, typer.Option(metavar="N,N,...", help="The groups' widths.")] = "4,6,8,12,16,24,32,48",
+    levels: Annotated[str, typer.Option("--levels", "--level", metavar="L,L,...", help="Of 3 to 8.")] = "6",
+    priorities: Annotated[str, typer.Option(metavar="P,P,...")] = "1",
+    loads: Annotated[str, typer.Option(metavar="N,N,...", help="Random 4K reads a second meanwhile.")] = "0",
+    groups: Annotated[str, typer.Option(metavar="N,N,...", help="Top widths of 5x5, to lose a group.")] = "3,4,6,8",
     repeats: Annotated[int, typer.Option(metavar="N")] = 3,
+    disk_size: Annotated[str, typer.Option(metavar="SIZE")] = "16M",
+    chunk: Annotated[str, typer.Option(metavar="SIZE")] = "64K",
+    drive: DriveName = "host",
+    queue: Queue = None,
+    bus: Bus = None,
+    controller: Controller = None,
+    link: Link = None,
+    unit: Annotated[str | None, typer.Option(metavar="SIZE", help="The rebuild unit.")] = None,
+    discipline: Annotated[str, typer.Option(metavar="queued|idle")] = "queued",
+    redirect: Annotated[bool, typer.Option(help="Serve reads from the part that is rebuilt already.")] = True,
+    real_time: Annotated[bool, typer.Option("--real-time", help="Let modelled drives take real time.")] = False,
     seed: Annotated[int, typer.Option(metavar="N", help="For the content, the order and the disks that fail.")] = 0,
+    csv: Annotated[Path, typer.Option(metavar="FILE", help="Saved to, and resumed from.")] = Path(
+        "mttr-timings.csv"
+    ),
     directory: Scratch = None,
+    report: Report = None,
     json: Json = False,
 ) -> None:
     """Rebuild fully written groups, and fit y in I = exp(y * data disks).
 
-    Example: nestraid mttr measure --widths 4,8,16 --level 5
+    Example: nestraid mttr measure --drive sata-2007 --bus 300MB/s --report sata.html
     """
-    from nestraid_bench.mttr import measure
+    import msgspec
 
-    try:
-        numbers = [int(width) for width in widths.split(",")]
-    except ValueError:
-        raise UsageError(f"--widths takes whole numbers with commas between, not {widths!r}") from None
-    with progress_bar("Timing rebuilds") as progress:
-        result = measure(numbers, level, disk_size, chunk, repeats, seed, directory, progress)
-    if json:
-        print_json(result)
-        return
-    rows = []
-    for disks, group in itertools.groupby(result.timings, lambda timing: timing.disks):
-        timings = list(group)
-        seconds = statistics.median(timing.seconds for timing in timings)
-        inefficiency = statistics.median(timing.inefficiency for timing in timings)
-        rows.append((f"raid{level[-1]}:{disks}", timings[0].data_disks, f"{seconds:.4f}", f"{inefficiency:.2f}"))
-    print_table(("layout", "data disks", "seconds", "I"), rows)
-    print(
-        f"M = {format_size(result.media_rate)}/s, from a mirror's rebuild; sources are read through the page cache"
+    from nestraid.devices.drive import load_drive
+    from nestraid.upkeep.pace import policy_of
+    from nestraid_bench.rebuilds import pages, sweep
+    from nestraid_bench.report import check_report_path
+
+    check_report_path(report)
+    plan = sweep.Sweep(
+        _listed(widths, int, "widths"),
+        _listed(levels, str, "levels"),
+        _listed(priorities, float, "priorities"),
+        _listed(loads, float, "loads"),
+        _listed(groups, int, "groups"),
+        repeats,
+        disk_size,
+        chunk,
+        load_drive(drive, queue=queue, bus=bus, controller=controller, link=link),
+        policy_of(unit=unit, discipline=discipline, redirect=redirect),
+        real_time,
+        seed,
     )
-    print(f"exponent y = {result.exponent:.4f} (95%: {result.interval[0]:.4f} to {result.interval[1]:.4f})")
+    with progress_bar("Timing rebuilds") as progress:
+        result = sweep.measure(plan, csv, directory, progress)
+    data = msgspec.structs.asdict(result)
+    present(
+        pages.measurement_page(result),
+        msgspec.to_builtins(data.pop("fit")) | data | {"csv": str(csv)},
+        json,
+        report,
+    )
+    if not json:
+        print(f"Timings: {csv}")
 
 
-@bench.command()
-def kernels(
-    isal: Annotated[
-        str | None, typer.Option(metavar="PATH", help="An ISA-L library; by default the system's.")
-    ] = None,
-    chunk: Annotated[str, typer.Option(metavar="SIZE")] = "64K",
-    rounds: Annotated[int, typer.Option(metavar="N")] = 41,
+@mttr.command()
+def fit(
+    file: Annotated[Path, typer.Argument(metavar="TIMINGS.csv")],
+    thesis_units: ThesisUnits = False,
+    disk_size: Annotated[str, typer.Option(metavar="SIZE", help="For the predictions.")] = "20TB",
+    priority: Annotated[float, typer.Option(metavar="P", help="For the predictions.")] = 1.0,
+    report: Report = None,
     json: Json = False,
 ) -> None:
-    """Run XOR, P+Q and Reed-Solomon 10+4 beside ISA-L.
+    """Fit laws to rebuild timings, and say which holds.
 
-    Example: nestraid bench kernels
+    The columns: disks, check_disks, disk_size, media_rate, priority, seconds.
+
+    Example: nestraid mttr fit examples/thesis-timings.csv --thesis-units
     """
-    from nestraid_bench.kernels import bench_kernels
+    import msgspec
 
-    report = bench_kernels(isal, chunk, rounds)
-    if json:
-        print_json(report)
-        return
-    print(f"{report.cpu}, {report.isa} path, against {report.isal}; GB/s of source data")
-    rows = [
-        (
-            c.kernel,
-            format_size(c.chunk),
-            f"{c.nestraid_gbps:.1f}",
-            f"{c.isal_gbps:.1f}",
-            f"{c.ratio:.2f}",
-            "{:.2f} to {:.2f}".format(*c.quartiles),
-        )
-        for c in report.cases
-    ]
-    print_table(("kernel", "chunk", "nestraid", "ISA-L", "ratio", "quartiles"), rows)
+    from nestraid.upkeep.pace import policy_of
+    from nestraid_bench.rebuilds import pages
+    from nestraid_reliability.mttr import fit
+    from nestraid_reliability.timings import read_timings
+
+    timings, size = read_timings(file, thesis_units), parse_size(disk_size, "disk size")
+    result, priority = fit(timings), policy_of(priority).priority
+    predicted = {
+        "disk_size": size,
+        "data_disks": pages.PREDICTED_WIDTHS,
+        "seconds": pages.predictions(result, size, priority),
+    }
+    present(
+        pages.fit_page(timings, result, size, priority),
+        msgspec.to_builtins(result) | {"predictions": predicted},
+        json,
+        report,
+    )
+
+
+@app.command()
+def fio(
+    paths: Annotated[list[Path], typer.Argument(metavar="DIR... [JOBFILE]", help="Arrays, side by side.")],
+    preset: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="sequential, random, oltp or verify. Repeatable.")
+    ] = None,
+    state: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="optimal, degraded or rebuilding. Repeatable.")
+    ] = None,
+    runtime: Annotated[str, typer.Option(metavar="TIME", help="Of each preset job.")] = "2s",
+    depth: Annotated[int, typer.Option(metavar="N", help="The presets' queue depth.")] = 16,
+    size: Annotated[str, typer.Option(metavar="SIZE", help="Use at most this much of each array.")] = "1G",
+    priority: Annotated[float, typer.Option(metavar="P", help="The rebuild's share of the resources.")] = 1.0,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Destroy the data that an array holds.")] = False,
+    report: Report = None,
+    json: Json = False,
+) -> None:
+    """Benchmark with fio: optimal, degraded and rebuilding.
+
+    Example: nestraid fio five six --preset random --report fio.html
+    """
+    from nestraid_bench.report import check_report_path
+    from nestraid_bench.workloads import states
+
+    check_report_path(report)
+    job = paths.pop() if len(paths) > 1 and paths[-1].is_file() else None
+    presets = preset or (() if job else tuple(states.PRESETS))
+    seconds, most = parse_duration(runtime, "runtime"), parse_size(size)
+    trial = states.Trial(presets, job, state or states.STATES, seconds, depth, most, priority, overwrite)
+    with progress_bar("Running fio") as progress:
+        results = states.run_trials(paths, trial, progress)
+    present(states.trial_page(results), {"version": 1, "results": results}, json, report)

@@ -58,6 +58,7 @@ def show(status: Status) -> None:
         "read-only" if status.read_only else f"consistency {status.consistency}",
         *["checksums"] * status.checksums,
     ]
+    features += ["modelled timing"] * bool(status.drive)
     print(
         ", ".join(
             [*features, "running" if status.running else "stopped uncleanly" if status.unclean else "stopped"]

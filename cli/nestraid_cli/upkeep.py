@@ -87,7 +87,13 @@ def readd(directory: Dir, nodes: Nodes, force: Force = False, keep: Keep = None,
 @app.command()
 def rebuild(
     directory: Dir,
-    priority: Annotated[float, typer.Option(metavar="P", help="The rebuild's share of the time, up to 1.")] = 1.0,
+    priority: Annotated[float, typer.Option(metavar="P", help="The rebuild's share of the resources.")] = 1.0,
+    max_rate: Annotated[str | None, typer.Option(metavar="RATE", help="At most this much onto each disk.")] = None,
+    unit: Annotated[str | None, typer.Option(metavar="SIZE", help="Of each disk in one step.")] = None,
+    discipline: Annotated[
+        str, typer.Option(metavar="queued|idle", help="One request always queued, or only when idle.")
+    ] = "queued",
+    redirect: Annotated[bool, typer.Option(help="Serve reads from the part that is rebuilt already.")] = True,
     force: Force = False,
     keep: Keep = None,
     json: Json = False,
@@ -96,11 +102,12 @@ def rebuild(
 
     Example: nestraid rebuild demo --priority 0.2
     """
-    from nestraid.upkeep.rebuild import RebuildReport, check_priority
+    from nestraid.upkeep.pace import policy_of
+    from nestraid.upkeep.rebuild import RebuildReport
 
-    check_priority(priority)
+    policy = policy_of(priority, max_rate, unit, discipline, redirect)._asdict()
     with reach(directory, force, keep) as array, progress_bar("Rebuilding") as progress:
-        report = array.call(RebuildReport, "rebuild", priority, progress=progress)
+        report = array.call(RebuildReport, "rebuild", progress=progress, **policy)
         status = array.status()
     if json:
         print_json(report, layout=status.layout, state=status.state, lost=status.lost)

@@ -138,7 +138,7 @@ class AdoptedArray(Array):
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise UsageError(f"{self.path} is an adopted md array, which is read-only; export it, and import the image")
 
-    write = trim = fail = replace = readd = rebuild = start_rebuild = import_image = _refuse
+    write = trim = fail = replace = readd = renew = rebuild = start_rebuild = import_image = _refuse
     inject = clear_fault = define_domain = _refuse
 
     def scrub(

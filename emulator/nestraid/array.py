@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import copy
 import ctypes
 import operator
 import os
@@ -12,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from nestraid.control.server import ControlServer
+from nestraid.devices.drive import Drive
 from nestraid.engine.core import Engine
 from nestraid.engine.members import Members
 from nestraid.environment import Environment, Progress, log, no_progress
@@ -21,11 +23,13 @@ from nestraid.faults.board import Board
 from nestraid.faults.model import Fault
 from nestraid.meta.assemble import assemble, scan
 from nestraid.meta.config import ADOPTED_FILE, configure
+from nestraid.timing.pacer import Pacer
 from nestraid.upkeep import files, image, status
 from nestraid.upkeep.image import ImageReport
 from nestraid.upkeep.keeper import Keeper
 from nestraid.upkeep.media import Media
-from nestraid.upkeep.rebuild import Rebuilder, RebuildReport, check_priority
+from nestraid.upkeep.pace import policy_of
+from nestraid.upkeep.rebuild import Rebuilder, RebuildReport
 from nestraid.upkeep.resync import Resync
 from nestraid.upkeep.scrub import Scrubber, ScrubReport
 from nestraid.upkeep.status import Status
@@ -33,7 +37,7 @@ from nestraid_kernels.combiner import Buffer, as_bytes
 
 REMOTE_METHODS = (
     *("status", "fail", "replace", "readd", "rebuild", "scrub", "import_image", "export_image"),
-    *("inject", "faults", "clear_fault", "define_domain", "domains"),
+    *("inject", "faults", "clear_fault", "define_domain", "domains", "traffic", "renew"),
 )
 
 # A bytes object that is not yet filled, as C extensions make them: it spares `read` a copy.
@@ -98,12 +102,22 @@ class Array:
         consistency: str = "bitmap",
         checksums: bool = False,
         reads: str | None = None,
+        drive: str | Path | Drive | None = None,
         environment: Environment | None = None,
     ) -> "Array":
         """Make an array of zeros in the directory `path`, and open it."""
         environment = environment or Environment()
         config = configure(
-            environment.new_id(), layout, disk_size, chunk, spares, spare_groups, consistency, checksums, reads
+            environment.new_id(),
+            layout,
+            disk_size,
+            chunk,
+            spares,
+            spare_groups,
+            consistency,
+            checksums,
+            reads,
+            drive,
         )
         files.create_members(Path(path).absolute(), config, environment.new_id())
         return cls.open(path, environment=environment)
@@ -148,7 +162,7 @@ class Array:
     def _stop(self) -> None:
         engine, members = self._engine, self._engine.members
         engine.closing.set()
-        self._board.end_waits()
+        self.end_waits()
         with members.mutex:
             engine.locks.refusal = engine.locks.refusal or self._closed
         self._keeper.join()
@@ -213,16 +227,17 @@ class Array:
         """Put failed disks back with the files that they have. They catch up on what they missed."""
         self._media.readd(self._media.slots(nodes))
 
-    def rebuild(self, priority: float = 1.0, *, progress: Progress = no_progress) -> RebuildReport:
-        """Restore every node that has media to rebuild onto, and wait. `priority` is its share of the time."""
-        check_priority(priority)
+    def rebuild(self, priority: float = 1.0, *, progress: Progress = no_progress, **policy: Any) -> RebuildReport:
+        """Restore every node that has media to rebuild onto, and wait.
+
+        `priority` is its share of the resources. `policy` takes `max_rate`, `unit`, `discipline` and `redirect`.
+        """
         with self._rebuilder.in_foreground():
             before = self._rebuilder.last
-            self.start_rebuild()
-            self._rebuilder.finish(priority, progress)
+            self.start_rebuild(priority, **policy)
+            self._rebuilder.finish(progress)
             last = self._rebuilder.last
-            self._media.use_spares()  # A distributed spare that is free again has to be cleared.
-            self._rebuilder.finish(priority, no_progress)
+            self.finish_rebuild()
         return last if last and last is not before else RebuildReport()
 
     def scrub(
@@ -270,31 +285,58 @@ class Array:
 
     @property
     def may_stall(self) -> bool:
-        """Whether a fault may hold a request up for long."""
-        return self._board.may_stall
+        """Whether a fault or a modelled drive may hold a request up for long."""
+        return self._board.may_stall or bool(self._engine.pacer)
+
+    @property
+    def pacer(self) -> Pacer | None:
+        return self._engine.pacer
 
     def end_waits(self) -> None:
-        """Before closing: let go the requests that slow and hung disks hold up."""
+        """Before closing: let go the requests that slow, hung and modelled disks hold up."""
         self._board.end_waits()
+        if self._engine.pacer:
+            self._engine.pacer.events.stop()
 
-    def start_rebuild(self) -> None:
+    def renew(self, node: str) -> None:
+        """Swap a node for blank media, with no spare stepping in between."""
+        with self._media.holding_spares():
+            self._media.fail(self._media.slots([node]))
+            self._media.replace([node], no_progress)
+
+    def start_rebuild(self, priority: float = 1.0, **policy: Any) -> None:
         """Like `rebuild`, without waiting."""
+        checked = policy_of(priority, **policy)
         self._media.use_spares()
-        self._rebuilder.start()
+        self._rebuilder.start(checked)
 
     def finish_rebuild(self, *, progress: Progress = no_progress) -> None:
         """Wait for the rebuilds that have started, and start no other."""
         with self._rebuilder.in_foreground():
-            self._rebuilder.finish(1.0, progress)
-            self._media.use_spares()
-            self._rebuilder.finish(1.0, no_progress)
+            self._rebuilder.finish(progress)
+            self._media.use_spares()  # A distributed spare that is free again has to be cleared.
+            self._rebuilder.finish(no_progress)
 
-    def tick(self) -> bool:
+    def tick(self, wait: bool = True) -> bool:
         """Do a piece of the background's work, where the environment has none. Return whether more is due."""
-        return self._keeper.tick()
+        return self._keeper.tick(wait)
+
+    def traffic(self) -> list[tuple[int, int]]:
+        """Return the bytes read and written for users since the first call: at the top, then below each level."""
+        levels = [[0, 0] for _ in range(1 + max(disk.depth for disk in self._engine.tree.disks))]
+        for traffic, width in list(self._engine.path.start_metering().items()):
+            for side, counts in enumerate((traffic.up, traffic.down)):
+                for node, count in counts.items():
+                    levels[node.depth][side] += count * width
+        return [(read, written) for read, written in levels]
 
     def status(self) -> Status:
         report = status.current(self._engine.members)
+        for number, member in enumerate(report.members if self.pacer else ()):
+            member.service, member.rebuild_service = copy.deepcopy(self.pacer and self.pacer.service(number)) or (
+                None,
+                None,
+            )
         done, total = self._rebuilder.progress()
         report.running, report.unclean = self.running, self._halted
         report.rebuild_progress = done / total if total else None

@@ -53,6 +53,8 @@ class Environment:
     rng: random.Random = field(default_factory=random.SystemRandom)
     background: bool = True
     on_event: Callable[[dict[str, Any]], None] | None = None
+    direct: bool = False
+    """Whether aligned transfers go round the host's page cache."""
 
     def new_id(self) -> str:
         return f"{self.rng.getrandbits(64):016x}"

@@ -8,6 +8,7 @@ from fractions import Fraction
 from nestraid.errors import UsageError
 
 _NUMBER = r"(\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})"
+_SCIENTIFIC = r"((?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:e[-+]?\d{1,2})?)"
 _PREFIXES = "KMGTPE"
 _SECONDS = {"us": 1e-6, "ms": 1e-3, "": 1, "s": 1, "min": 60, "h": 3600, "d": 86400, "y": 8760 * 3600}
 
@@ -31,11 +32,31 @@ def format_size(size: float) -> str:
     return f"{size / 1024**power:.4g} {_PREFIXES[power - 1] + 'iB' if power else 'B'}"
 
 
+def parse_rate(rate: float | str, what: str = "rate") -> float:
+    """Return bytes a second, from a size with or without `/s`."""
+    try:
+        value = (
+            rate
+            if isinstance(rate, int | float)
+            else parse_size(re.sub(r"(?i) */ *s(ec)?$", "", str(rate).strip()))
+        )
+    except UsageError:
+        value = 0
+    if isinstance(rate, bool) or not 1 <= value < 1e30:
+        raise UsageError(f"{what} {rate!r} is not a rate; write it like 300MB/s")
+    return float(value)
+
+
 def parse_duration(duration: float | str, what: str = "duration") -> float:
     """Return seconds, which a bare number also means. A year is 8,760 hours."""
     if isinstance(duration, int | float) and 0 <= duration < math.inf:
         return float(duration)
-    match = re.fullmatch(rf"{_NUMBER} *([a-z]*)", str(duration).strip().lower())
+    match = re.fullmatch(rf"{_SCIENTIFIC} *([a-z]*)", str(duration).strip().lower())
     if not match or match[2] not in _SECONDS:
         raise UsageError(f"{what} {duration!r} is not a duration; write it like 20ms, 5s, 10min, 36h or 1d")
     return float(match[1]) * _SECONDS[match[2]]
+
+
+def format_duration(seconds: float) -> str:
+    unit = next((unit for unit in ("y", "d", "h", "min") if seconds >= 2 * _SECONDS[unit]), "s")
+    return f"{seconds / _SECONDS[unit]:.3g} {unit}"

@@ -47,16 +47,25 @@ def canonical(mountpoint: Path) -> Path:
     return Path(os.path.realpath(mountpoint))
 
 
-def mounted_array(mountpoint: Path) -> Path | None:
-    """Return the directory of the array mounted here."""
-    found = None
+def _mount_table() -> dict[Path, Path | None]:
+    """Return the array's directory at each mountpoint, and None for other file systems."""
+    table = {}
     for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
         before, _, after = line.partition(b" - ")
         where = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), before.split(b" ")[4])
-        if where == os.fsencode(mountpoint):
-            kind, source = after.split(b" ")[:2]
-            found = Path(os.fsdecode(unquote_to_bytes(source))) if kind == f"fuse.{SUBTYPE}".encode() else None
-    return found
+        kind, source = after.split(b" ")[:2]
+        ours = kind == f"fuse.{SUBTYPE}".encode()
+        table[Path(os.fsdecode(where))] = Path(os.fsdecode(unquote_to_bytes(source))) if ours else None
+    return table
+
+
+def mounted_array(mountpoint: Path) -> Path | None:
+    return _mount_table().get(mountpoint)
+
+
+def mountpoint_of(directory: Path) -> Path | None:
+    live = (at for at, source in _mount_table().items() if source == canonical(directory) and not is_dead(at))
+    return next(live, None)
 
 
 def is_dead(mountpoint: Path) -> bool:

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from nestraid import Array
-from nestraid_bench.fio import Fio
+from nestraid_bench.workloads.fio import Fio
 from nestraid_fuse import mounts
 from support import kernel_mount, nestraid, nestraid_json, noise
 

@@ -10,7 +10,7 @@ from nestraid import NestraidError
 from nestraid.errors import describe
 from nestraid_bench.experiments.subject import Subject
 from nestraid_bench.experiments.timeline import Timeline
-from nestraid_bench.fio import Fio
+from nestraid_bench.workloads.fio import Fio
 from nestraid_fuse.mounts import check_mountpoint
 from nestraid_fuse.session import serve
 
@@ -105,4 +105,4 @@ def run_fio(subject: Subject, timeline: Timeline, job: str, mountpoint: Path) ->
     if blocks.error:
         raise blocks.error
     if not subject.operations:
-        raise NestraidError(f"{job} did no I/O on the array; leave `filename` and `directory` out of it")
+        raise NestraidError(f"{job} did no I/O on the array")

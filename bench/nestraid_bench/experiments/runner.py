@@ -16,7 +16,7 @@ from nestraid.units import parse_duration, parse_size
 from nestraid_bench.experiments.scenario import Expect, Scenario, Workload
 from nestraid_bench.experiments.subject import Event, Subject
 from nestraid_bench.experiments.timeline import Timeline
-from nestraid_bench.fio import fio_gap
+from nestraid_bench.workloads.fio import fio_gap
 from nestraid_fuse.mounts import fuse_gap
 
 LOG_VERSION = 1

@@ -6,13 +6,16 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta
 
+from nestraid.devices.drive import HOST, load_drive
 from nestraid.errors import UsageError, choose
 from nestraid.faults.board import check_fault, domain_members
 from nestraid.layout.codefile import read_layout
 from nestraid.meta.config import Config, configure
 from nestraid.tomlfile import at, convert, read
 from nestraid.units import format_size, parse_duration, parse_size
+from nestraid.upkeep.pace import Policy, policy_of
 from nestraid_bench.experiments.oracle import MOST_BYTES
+from nestraid_bench.workloads.fio import check_job_file
 
 VERSION = 1
 Count = Annotated[int, Meta(ge=0)]
@@ -23,7 +26,7 @@ ACTIONS = {
     "fail": ("node",),
     "replace": ("node",),
     "readd": ("node",),
-    "rebuild": ("wait",),
+    "rebuild": ("wait", *Policy._fields),
     "inject": ("node", "kind"),
     "clear": ("fault",),
     "scrub": ("repair", "trust_data"),
@@ -89,6 +92,7 @@ class Geometry(msgspec.Struct):
     consistency: str = "bitmap"
     checksums: bool = False
     reads: str | None = None
+    drive: Any = HOST
 
 
 class Scenario(Geometry):
@@ -112,6 +116,9 @@ def load(path: Path) -> Scenario:
         parts = {key: table.pop(key, empty) for key, empty in (("workload", {}), ("timeline", []), ("expect", {}))}
         scenario = convert(table, Scenario)
         scenario.layout = str(read_layout(scenario.layout, path.parent))
+        with at("drive"):
+            changes = dict(scenario.drive) if isinstance(scenario.drive, dict) else {"profile": scenario.drive}
+            scenario.drive = load_drive(str(changes.pop("profile", HOST)), path.parent, **changes)
         config = configure("", **scenario.geometry)
         if config.size > MOST_BYTES:
             raise UsageError(
@@ -145,6 +152,7 @@ def _workload(table: Any, path: Path) -> Workload:
         workload.fio_job = str(path.absolute().parent / workload.fio_job)
         if not Path(workload.fio_job).is_file():
             raise UsageError(f"fio_job: {workload.fio_job} is not a file")
+        check_job_file(Path(workload.fio_job))
     return workload
 
 
@@ -156,8 +164,11 @@ def _step(table: Any, config: Config, scenario: Scenario) -> Step:
     keys = ("action", *TRIGGERS, *ACTIONS[action])
     for key in table if action != "inject" else ():
         choose(key, keys, f"key of {action}")
-    step = convert({key: value for key, value in table.items() if key in keys}, Step)
-    step.options = {key: value for key, value in table.items() if key not in keys}
+    own = [key for key in keys if key not in Policy._fields]
+    step = convert({key: value for key, value in table.items() if key in own}, Step)
+    step.options = {key: value for key, value in table.items() if key not in own}
+    if action == "rebuild":
+        policy_of(**step.options)
     if sum(key in table for key in TRIGGERS) > 1:
         raise UsageError(f"give only one of {', '.join(TRIGGERS)}")
     if step.at_time is not None:

@@ -17,7 +17,7 @@ class Timeline:
         """How many rebuilds had finished when the latest `rebuild` step or other cause of one came."""
         self.mismatches = 0
 
-    def advance(self) -> bool:
+    def advance(self, wait: bool = False) -> bool:
         """Do the steps that are due, then a piece of background work. Return whether a rebuild goes on."""
         subject = self._subject
         while self._steps and self._due(self._steps[0][1]):
@@ -28,13 +28,13 @@ class Timeline:
             with subject.surviving():
                 self._do(step)
         with subject.surviving():
-            return subject.array.tick()
+            return subject.array.tick(wait)
         return True  # The power was cut, and the array has been opened again.
 
     def finish(self) -> None:
         """With the workload over, do the steps that remain and let any rebuild end."""
         subject = self._subject
-        while self.advance() or self._steps:
+        while self.advance(wait=True) or self._steps:
             if self._steps and subject.array.status().state != "rebuilding" and not self._due(self._steps[0][1]):
                 number, step = self._steps[0]
                 if step.at_time is None:
@@ -57,9 +57,9 @@ class Timeline:
             case "fail" | "replace" | "readd":
                 getattr(array, step.action)(*step.nodes)
             case "rebuild" if step.wait:
-                array.rebuild()
+                array.rebuild(**step.options)
             case "rebuild":
-                array.start_rebuild()
+                array.start_rebuild(**step.options)
             case "inject":
                 for node in step.nodes:
                     array.inject(node, step.kind, **step.options)

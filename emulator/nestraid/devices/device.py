@@ -57,6 +57,8 @@ class Medium:
     fd = -1
     native = False
     """Whether bare system calls on `fd` may stand in for the methods."""
+    direct_fd: int | None = None
+    """The same with O_DIRECT. A call that it refuses for its alignment is done again through the methods."""
 
     def read_into(self, offset: int, buffer: Bytes) -> None:
         raise NotImplementedError
@@ -77,6 +79,8 @@ class Medium:
     def check_size(self) -> None: ...
 
     def check_intact(self) -> None: ...
+
+    def go_direct(self) -> None: ...
 
     def close(self) -> None: ...
 

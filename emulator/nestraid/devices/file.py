@@ -52,7 +52,13 @@ class MemberFile(Medium):
 
     def close(self) -> None:
         os.close(self.fd)
-        self.fd = -1
+        if self.direct_fd is not None:
+            os.close(self.direct_fd)
+        self.fd, self.direct_fd = -1, None
+
+    def go_direct(self) -> None:
+        if self.direct_fd is None:
+            self.direct_fd = os.open(f"/proc/self/fd/{self.fd}", os.O_RDWR | os.O_DIRECT)
 
     def is_at(self, path: Path) -> bool:
         try:

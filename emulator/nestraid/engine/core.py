@@ -17,6 +17,7 @@ from nestraid.engine.requests import Requests
 from nestraid.errors import DataLoss
 from nestraid.plan import planner as steps
 from nestraid.ranges import Ranges
+from nestraid.timing.pacer import Pacer
 
 _loading = threading.Lock()
 
@@ -29,13 +30,15 @@ class Engine:
         self.marks = Marks(members)
         self.closing = threading.Event()
         self._chunk = self.config.chunk
+        drive, clock = self.config.drive, self.environment.clock
+        self.pacer = Pacer(self.config, drive, clock, members.placings, members.queues) if drive else None
 
     @functools.cached_property
     def path(self) -> DataPath:
         """Made at the first I/O, since it loads numba."""
         with _loading:
             if "path" not in vars(self):
-                vars(self)["path"] = DataPath(self.members, self.marks)
+                vars(self)["path"] = DataPath(self.members, self.marks, self.pacer)
             return self.path
 
     @functools.cached_property
@@ -46,9 +49,17 @@ class Engine:
         """Hold the stripes of a range of band offsets."""
         return self.locks.held(start // self._chunk, -(-end // self._chunk), exclusive)
 
+    def timed(self) -> contextlib.AbstractContextManager[None]:
+        """Have the block's I/O take its modelled time. Enter it before any lock."""
+        return self.pacer.timed() if self.pacer else contextlib.nullcontext()
+
     def transfer(self, writing: bool, offset: int, length: int, address: int) -> None:
         """Move bytes between the array and memory. All that can be moved is, before `DataLoss` is raised."""
-        lost, unreadable = self._requests.transfer(writing, offset, length, address)
+        if self.pacer:
+            with self.pacer.timed():
+                lost, unreadable = self._requests.transfer(writing, offset, length, address)
+        else:
+            lost, unreadable = self._requests.transfer(writing, offset, length, address)
         if unreadable and not self.members.read_only:
             self._repair_in_passing(unreadable)
         if lost:
@@ -56,7 +67,7 @@ class Engine:
 
     def _repair_in_passing(self, unreadable: dict[int, Ranges]) -> None:
         for start, end in union(unreadable):
-            with self.holding(start, end), contextlib.suppress(OSError):  # The request itself has succeeded.
+            with contextlib.suppress(OSError), self.holding(start, end):  # The request itself has succeeded.
                 self.repair(unreadable, start, end)
 
     def repair(self, suspects: dict[int, Ranges], start: int, end: int) -> dict[int, Ranges]:

@@ -5,6 +5,8 @@ loaded and stored. A read that fails adds to the damage, and its piece is planne
 holds the job's stripes.
 """
 
+from collections import Counter
+
 from nestraid.devices.device import DiskError, Gone, Unreadable
 from nestraid.engine.executor import SCRATCH_BYTES, CountingExecutor, Executor, Failure
 from nestraid.engine.intent import Journal, Marks
@@ -12,7 +14,9 @@ from nestraid.engine.members import Members
 from nestraid.errors import DataLoss, NestraidError, PowerCut
 from nestraid.plan.planner import Damage, Plan, Planner
 from nestraid.plan.program import Place
+from nestraid.plan.traffic import Traffic
 from nestraid.ranges import Ranges
+from nestraid.timing.pacer import Pacer
 
 BATCH_BYTES = 4 << 20
 """What one plan moves, so that its checks are still in the CPU's cache when they are written."""
@@ -21,6 +25,8 @@ _MOST_CELLS = 512
 
 class Job:
     """What to do, and on return what came of it."""
+
+    for_user = False
 
     def __init__(self, batch: int, unreadable: dict[int, Ranges] | None = None) -> None:
         self.batch = batch
@@ -37,12 +43,24 @@ class Job:
 
 
 class DataPath:
-    def __init__(self, members: Members, marks: Marks) -> None:
-        self._members, self._marks = members, marks
+    def __init__(self, members: Members, marks: Marks, pacer: Pacer | None) -> None:
+        self._members, self._marks, self._pacer = members, marks, pacer
+        self.metered: Counter[Traffic] | None = None
+        """Once metering is on: the bytes of each chunk that users' requests have moved, by their traffic."""
         self._chunk = members.config.chunk
-        self.executor = (CountingExecutor if members.config.reads == "shortest-queue" else Executor)(members)
+        self.executor = (CountingExecutor if members.config.reads == "shortest-queue" and not pacer else Executor)(
+            members
+        )
         self._planner = Planner(members.config.tree, self.executor.isa)
+        if pacer:
+            self._planner.work_out_traffic()
         self._journal = Journal(members, self.executor) if members.config.consistency == "journal" else None
+
+    def start_metering(self) -> Counter[Traffic]:
+        if self.metered is None:
+            self._planner.work_out_traffic()
+            self.metered = Counter()
+        return self.metered
 
     def batch(self, cells: int) -> int:
         """Return how many stripes to take at once where each moves `cells` chunks."""
@@ -68,7 +86,15 @@ class DataPath:
                 self._after_failed_reads(job, failures)
             elif not program.writes or self._store(plan, start, width, start + (rows - 1) * chunk + width):
                 job.done(plan, start, width)
+                if plan.traffic:
+                    self._observe(job, plan, start, width)
                 start += (rows - 1) * chunk + width
+
+    def _observe(self, job: Job, plan: Plan, start: int, width: int) -> None:
+        if self._pacer:
+            self._pacer.note(plan, start, width)
+        if self.metered is not None and job.for_user and plan.traffic:
+            self.metered[plan.traffic] += width
 
     def _after_failed_reads(self, job: Job, failures: list[Failure]) -> None:
         members = self._members

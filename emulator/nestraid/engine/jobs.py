@@ -18,6 +18,9 @@ class Request(Job):
     Where there are several stripes, `width` is the chunk. The chunks lie a chunk apart from `address` on.
     """
 
+    for_user = True
+    shunned: frozenset[int] = frozenset()
+
     def __init__(
         self,
         step: Step,
@@ -41,6 +44,13 @@ class Request(Job):
         base = stripe * cells
         first = self._planned = base if base > self._first else self._first
         count = min(self._stop, base + rows * cells) - first
+        if self.shunned:
+            without = damage._replace(stale=damage.stale | self.shunned - damage.absent)
+            damage = (
+                damage
+                if planner.plan(self._step, stripe, rows, without, zone, first - base, count, None).lost
+                else without
+            )
         route = self._router and self._router.route(start, zone_start + first - base, count, damage)
         plan = planner.plan(self._step, stripe, rows, damage, zone, first - base, count, route)
         return plan, self._origin + first * self._chunk + column

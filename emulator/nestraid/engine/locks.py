@@ -54,6 +54,10 @@ class StripeLocks:
             if self._waiters:
                 self._changed.notify_all()
 
+    @property
+    def busy(self) -> bool:
+        return bool(self._claims)
+
     def being_written(self) -> list[tuple[int, int]]:
         with self._mutex:
             return [(start, end) for start, end, exclusive, _ in self._claims if exclusive]

@@ -52,6 +52,8 @@ class Members:
         """The slots that are not as they were created. Replaced as a whole, like `view`."""
         self.table = np.zeros((len(self.bands), abi.DISK_WORDS), np.int64)
         self.queues = [0] * len(self.bands)
+        self.shunned: frozenset[int] = frozenset()
+        """Bands under rebuild that users' reads keep off, also where they are current."""
         self.read_only = False
         """Set for the members of another's array, which have no superblocks of ours."""
         self.mutex = threading.RLock()
@@ -104,7 +106,10 @@ class Members:
             for name in names:
                 if bands := self.bands.get(name):
                     disk = self.disks.get(name)
-                    self.row(bands.start)[: abi.SERIAL + 1] = (disk.file.fd, disk.serial) if disk else (-1, 0)
+                    if disk and self.environment.direct:
+                        disk.file.go_direct()
+                    entry = (disk.file.direct_fd or disk.file.fd, disk.serial) if disk else (-1, 0)
+                    self.row(bands.start)[: abi.SERIAL + 1] = entry
                     self._layered &= ~self.mask(name)
                     self._layered |= 0 if disk and disk.plain else self.mask(name)
             self.update({})

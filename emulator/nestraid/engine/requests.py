@@ -22,6 +22,7 @@ class Requests:
 
     def __init__(self, members: Members, path: DataPath, locks: StripeLocks) -> None:
         config, top = members.config, members.config.tree.top
+        self._members = members
         self._path, self._locks, self._addresses = path, locks, config.addresses(top)
         self._chunk, self._ways, self._run = config.chunk, top.ways, config.chunk * top.ways
         self._grain = top.ways * (BLOCK if config.sums_offset else 1)
@@ -110,6 +111,8 @@ class Requests:
         step, router = (steps.write, None) if writing else (steps.read, self._router)
         job = Request(step, router, zone, chunk, first, count, column, address)
         job.batch, job.unreadable = self._batches[cells], outcome[1]
+        if self._members.shunned and not writing:
+            job.shunned = self._members.shunned
         self._path.run(job, first // cells * chunk + column, (first + count - 1) // cells * chunk + column + width)
         for piece in job.lost:
             outcome[0].append(self._addresses.range_of(*piece))

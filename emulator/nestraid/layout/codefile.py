@@ -35,5 +35,7 @@ def _spell(path: Path) -> str:
 
 def read_layout(text: str, directory: Path = Path()) -> Shape:
     """Parse a layout from a user, in which `code:FILE.toml` may stand for a group."""
+    if (whole := re.fullmatch(r"(?is)code:(.+\.toml)", str(text))) and ".toml" not in whole[1][:-5]:
+        return parse(_spell(directory / whole[1]))  # This form takes any name, parentheses too.
     files = re.compile(r"\bcode:([^()]+?\.toml)(?=$|[\s()])", re.IGNORECASE)
     return parse(files.sub(lambda match: _spell(directory / match[1]), str(text)))

@@ -49,6 +49,13 @@ def domain_blocks(layout: Layout, domain: Node) -> list[Block]:
     return list(blocks)
 
 
+def array_blocks(layout: Layout) -> list[Block]:
+    """Return the blocks of all domains, over the array's disks."""
+    alike = {domain.shape: domain for domain in layout.domains}
+    blocks = {shape: domain_blocks(layout, domain) for shape, domain in alike.items()}
+    return [block.renamed(domain.disks) for domain in layout.domains for block in blocks[domain.shape]]
+
+
 def _connected(lines: list[Line]) -> Iterator[list[Line]]:
     through: dict[int, list[Line]] = {}
     for line in lines:

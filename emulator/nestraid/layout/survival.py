@@ -93,10 +93,11 @@ def _counted(blocks: Sequence["Block"], elements: int, floor: Survivors) -> Surv
     def steps(depth: int) -> float:
         return 30 * depth + min(depth * per_block, height) ** 2 * height / 2
 
-    counts = [1]
+    counts, spent = [1], 0.0
     while counts[-1] and len(counts) <= elements:
-        depth = len(counts)
-        if counts[-1] * (elements - depth + 1) // depth * touched * steps(depth) * 3 > _WORK:
+        depth = len(counts) if elements > 16 else elements
+        spent += (sum(counts) + counts[-1] * (elements - depth + 1) // depth) * touched * steps(depth) * 2
+        if spent > _WORK and depth > 1 and elements > 16:
             break
         counts = count_decodable(system, elements, depth)
     whole = [at for at, count in enumerate(counts) if count == math.comb(elements, at)]
@@ -105,7 +106,7 @@ def _counted(blocks: Sequence["Block"], elements: int, floor: Survivors) -> Surv
         return Survivors(_trimmed(counts), tolerates)
     counts += [math.comb(elements, at) for at in range(len(counts), tolerates + 1)]
     exact, reach = len(counts), max(len(counts), min(elements, height))
-    samples = int(min(_MOST_SAMPLES, 20_000_000 // elements, max(1000, 4 * _WORK / len(blocks) / steps(reach))))
+    samples = int(min(_MOST_SAMPLES, 20_000_000 // elements, max(1000, _WORK / len(blocks) / steps(reach))))
     orders = np.random.default_rng(0).permuted(np.tile(np.arange(elements), (samples, 1)), axis=1)
     lengths = outlasted(system, orders)
     for at in range(exact, max(int(lengths.max()) + 1, len(floor.counts))):

@@ -1,12 +1,14 @@
 """An array's fixed parameters, and where things lie in a member file."""
 
 import functools
+from pathlib import Path
 from typing import Literal, get_args
 
 import msgspec
 
 from nestraid.devices.band import Placing
 from nestraid.devices.disk import BLOCK, SUM_BYTES
+from nestraid.devices.drive import Drive, load_drive
 from nestraid.errors import UsageError, choose
 from nestraid.layout.addresses import Addresses
 from nestraid.layout.codefile import read_layout
@@ -49,6 +51,7 @@ class Config(msgspec.Struct, frozen=True):
     """0 without checksums."""
     data_offset: int
     reads: ReadPolicy = "round-robin"
+    drive: Drive | None = None
 
     def __post_init__(self) -> None:
         """Refuse what no `create` gives. A superblock that holds such a thing counts as damaged."""
@@ -154,6 +157,7 @@ def configure(
     consistency: str,
     checksums: bool,
     reads: str | None = None,
+    drive: str | Path | Drive | None = None,
 ) -> Config:
     """Check what a user asked for, and lay out the member files."""
     tree = _tree(str(read_layout(layout)))
@@ -193,6 +197,7 @@ def configure(
         sums_offset=sums_offset if checksums else 0,
         data_offset=_rounded_up(sums_offset + (size // BLOCK * SUM_BYTES if checksums else 0), MIB),
         reads=msgspec.convert(reads, ReadPolicy),
+        drive=load_drive(drive) if isinstance(drive, str | Path) else drive,
     )
     if (files := len(config.slot_names())) > MAX_DISKS:
         raise UsageError(f"with its spares {tree} has {files:,} disks; an array takes at most {MAX_DISKS:,}")

@@ -15,6 +15,7 @@ from nestraid.layout.recovery import recover
 from nestraid.layout.tree import Layout, Node
 from nestraid.plan.program import Builder, Place, Program, Value
 from nestraid.plan.stripe import StripeMath
+from nestraid.plan.traffic import Traffic, traffic_of
 
 Step = Callable[..., None]
 """Adds one stripe to a plan. It takes the plan, the stripe's `StripeMath`, the damage, and its own arguments."""
@@ -45,6 +46,7 @@ class Damage(NamedTuple):
 
 class Plan:
     program: Program
+    traffic: Traffic | None = None
 
     def __init__(self) -> None:
         self.lost: list[tuple[int, int]] = []
@@ -68,6 +70,11 @@ class Planner:
         self.layout, self._isa = layout, isa
         self._cache: dict[Hashable, Plan] = {}
         self._cached_words = 0
+        self._with_traffic = False
+
+    def work_out_traffic(self) -> None:
+        """Give all further plans their `traffic`."""
+        self._with_traffic, self._cache = True, {}
 
     def plan(self, step: Step, stripe: int, rows: int, damage: Damage, *what: Hashable) -> Plan:
         key = (step, stripe % self.layout.period, rows, damage, what)
@@ -78,6 +85,7 @@ class Planner:
                 lines = stripe_of(self.layout, stripe + row, damage.spared)
                 step(plan, StripeMath(builder, lines, row, erased), damage, *what)
             plan.program = Program(builder, self._isa)
+            plan.traffic = traffic_of(self.layout, builder) if self._with_traffic else None
             self._cached_words += len(plan.program.words)
             if self._cached_words > _CACHE_WORDS:
                 self._cache, self._cached_words = {}, 0
@@ -183,7 +191,9 @@ def reseal(plan: Plan, math: StripeMath, damage: Damage, domain: Node) -> None:
                 plan.missed.append((band, math.row))
             if computable:
                 sources = [(line.bands[at], value) for at, value in terms.items()]
-                new[band] = math.builder.sum([(new.get(d) or math.old(d), value) for d, value in sources])
+                new[band] = math.builder.sum(
+                    [(new.get(d) or math.old(d), value) for d, value in sources], line.bands
+                )
     plan.changes = True
     for band in new.keys() - damage.absent - damage.stale:
         math.builder.writes[band, math.row] = new[band]

@@ -6,7 +6,7 @@ Slot i >= 0 is chunk i of the caller's buffer; slot ~i is scratch buffer i.
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -48,17 +48,20 @@ class Builder:
         self.writes: dict[Place, Value] = {}
         self.sums: list[dict[Value, Terms]] = []
         """Each item's sums have the same sources, and run as one kernel call."""
+        self.spans: dict[Value, tuple[int, int]] = {}
+        """The first and last band that a sum concerns."""
 
     def read(self, place: Place) -> Value:
         return self.reads.setdefault(place, Value())
 
-    def sum(self, terms: Iterable[tuple[Value, int]]) -> Value:
+    def sum(self, terms: Iterable[tuple[Value, int]], bands: Collection[int]) -> Value:
         merged: Terms = {}
         for value, coefficient in terms:
             merged[value] = merged.get(value, 0) ^ coefficient
         if list(merged.values()) == [1]:
             return next(iter(merged))
-        return self._emit(merged, Value())
+        self.spans[result := Value()] = min(bands), max(bands)
+        return self._emit(merged, result)
 
     def deliver(self, value: Value, slot: int) -> None:
         """Have `value` end up in a slot of the caller's buffer."""

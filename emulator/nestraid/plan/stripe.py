@@ -34,8 +34,9 @@ class StripeMath:
         if band not in self.erased:
             return self.builder.read((band, self.row))
         if band not in self._decoded:
-            terms = self.recovery.recipes[band].items()
-            self._decoded[band] = self.builder.sum([(self.old(source), value) for source, value in terms])
+            recipe = self.recovery.recipes[band]
+            terms = [(self.old(source), value) for source, value in recipe.items()]
+            self._decoded[band] = self.builder.sum(terms, [band, *recipe])
         return self._decoded[band]
 
     def syndrome(self, line: Line, check: int) -> Value | None:
@@ -44,7 +45,7 @@ class StripeMath:
         terms[line.checks[check]] = 1
         if not all(map(self.known, terms)):
             return None
-        return self.builder.sum([(self.old(band), value) for band, value in terms.items()])
+        return self.builder.sum([(self.old(band), value) for band, value in terms.items()], line.bands)
 
     def affected(self, data: Iterable[int]) -> tuple[list[Line], set[int]]:
         """Return the lines whose checks follow these bands, upper levels first, and all that changes."""
@@ -81,7 +82,7 @@ class StripeMath:
                         terms.append((new[source], value))
                     if (source in changed) == method.by_change:
                         terms.append((self.old(source), value))
-                new[band] = self.builder.sum(terms)
+                new[band] = self.builder.sum(terms, line.bands)
 
     def _ways(self, line: Line, checks: list[int], changed: set[int]) -> list[_Method]:
         """Return the methods that yield the most of `checks`."""

@@ -28,7 +28,7 @@ class Keeper:
         if self._thread.is_alive():
             self._thread.join()
 
-    def tick(self) -> bool:
+    def tick(self, wait: bool) -> bool:
         """Do a small piece of what is due. Return whether a rebuild has more."""
         engine = self._engine
         self._also()
@@ -41,14 +41,14 @@ class Keeper:
         if self._rebuilder.waiters:
             return False
         busy = bool(self._rebuilder.current)  # Its end may free a distributed spare.
-        return self._rebuilder.step() or busy
+        return self._rebuilder.step(wait) or busy
 
     def _loop(self) -> None:
         engine, wake = self._engine, self._engine.members.wake
         while not engine.closing.is_set() and not engine.locks.refusal:
             wake.clear()
             try:
-                if not self.tick():
+                if not self.tick(True):
                     wake.wait(_POLL_SECONDS)
             except (NestraidError, OSError, ValueError) as error:
                 if not engine.locks.refusal:

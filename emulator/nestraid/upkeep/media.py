@@ -23,6 +23,7 @@ from nestraid.upkeep.spares import distributed_changes, spare_moves
 class Media:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._members, self._config = engine, engine.members, engine.config
+        self._spares_held = False
         self.on_change: Callable[[], None] = lambda: None
         """Called when slots have other files, before these are written."""
 
@@ -184,7 +185,7 @@ class Media:
         buffer, start = np.empty(rows * self._config.chunk, np.uint8), 0
         while start < self._config.span:
             job = Fetch(self._config, rows, band, start, buffer.ctypes.data)
-            with engine.holding(start, end := min(self._config.span, start + len(buffer))):
+            with engine.timed(), engine.holding(start, end := min(self._config.span, start + len(buffer))):
                 check()
                 if band not in members.view.absent and (data := engine.next_data([band], start)) > start:
                     end = data  # Whatever is written there from now on reaches the twin too.
@@ -193,8 +194,18 @@ class Media:
                     Band(twin, members.placings[band]).write(start, buffer[: end - start])
             yield (start := end), job.lost.get(band, Ranges())
 
+    @contextlib.contextmanager
+    def holding_spares(self) -> Iterator[None]:
+        self._spares_held = True
+        try:
+            yield
+        finally:
+            self._spares_held = False
+
     def use_spares(self) -> None:
         members = self._members
+        if self._spares_held:
+            return
         if distributed_changes(members):
             with self._engine.quiet():
                 if changes := distributed_changes(members):

@@ -13,12 +13,13 @@ import msgspec
 from nestraid.engine.core import Engine
 from nestraid.engine.jobs import DiskJob
 from nestraid.environment import Progress
-from nestraid.errors import UsageError
 from nestraid.layout.recovery import recover
 from nestraid.plan import planner as steps
 from nestraid.ranges import Ranges
+from nestraid.upkeep.pace import Pace, Policy
 
 CHECKPOINT_SECONDS = 1.0
+_MODELLED_UNIT = 256 << 10
 
 
 class RebuildReport(msgspec.Struct):
@@ -37,11 +38,6 @@ class RebuildReport(msgspec.Struct):
         return self.bytes_written + self.bytes_skipped + self.bytes_unrecovered
 
 
-def check_priority(priority: float) -> None:
-    if not (isinstance(priority, int | float) and 0.001 <= priority <= 1):
-        raise UsageError(f"the priority is a share of the time from 0.001 to 1, not {priority!r}")
-
-
 class Rebuilder:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._members, self._clock = engine, engine.members, engine.environment.clock
@@ -52,15 +48,17 @@ class Rebuilder:
         self.current: RebuildReport | None = None
         self.last: RebuildReport | None = None
         self.waiters: list[None] = []
+        self._pace = Pace(engine, Policy())
 
     def progress(self) -> tuple[int, int]:
         done = self.current.bytes_done if self.current else 0
         return done, done + sum(ranges.total for ranges in self._work().values())
 
-    def start(self) -> None:
-        """Have every stale disk in service rebuilt."""
+    def start(self, policy: Policy) -> None:
+        """Have every stale disk in service rebuilt. The policy holds until that is done."""
         members = self._members
-        with self._engine.changing():
+        with self._lock, self._engine.changing():
+            self._pace.policy = policy
             for band in members.view.stale:
                 members.change(members.names[band], rebuilding=True)
             if members.unsaved:
@@ -69,7 +67,7 @@ class Rebuilder:
 
     @contextlib.contextmanager
     def in_foreground(self) -> Iterator[None]:
-        """Have the background leave the work to the caller, who sets its pace."""
+        """Have the background leave the work to the caller."""
         self.waiters.append(None)
         try:
             yield
@@ -77,17 +75,12 @@ class Rebuilder:
             self.waiters.pop()
             self._members.wake.set()
 
-    def finish(self, priority: float, progress: Progress) -> None:
-        """Do the work that has been started, taking the share `priority` of the time."""
-        if self._work():
-            _ = self._engine.path  # Loading the kernels is no part of the time.
+    def finish(self, progress: Progress) -> None:
+        """Do the work that has been started."""
         while True:
             progress(*self.progress())
-            began = self._clock.now()
             if not self.step():
                 return
-            if priority < 1:
-                self._clock.wait((self._clock.now() - began) * (1 / priority - 1), self._engine.closing)
 
     def _work(self) -> dict[int, Ranges]:
         members = self._members
@@ -97,28 +90,35 @@ class Rebuilder:
             if members.slot(members.names[band]).rebuilding
         }
 
-    def step(self) -> bool:
-        """Do one batch. Return False when nothing is left."""
+    def step(self, wait: bool = True) -> bool:
+        """Do one batch, or pass some time until the policy allows one. Return False when nothing is left."""
         with self._lock:
             work = {band: ranges for band, ranges in self._work().items() if ranges}
+            if not self._pace.ready(wait, drained=not work):
+                return True
             if not work:
                 return self._finish()
-            _ = self._engine.path
+            _ = self._engine.path  # Loading the kernels is no part of the time.
             if not self.current:
                 self.current, self._started = RebuildReport(), self._clock.now()
                 self._next_checkpoint = self._started + CHECKPOINT_SECONDS
-            report = self.current
-            names = dict.fromkeys(self._members.names[band] for band in sorted(work))
+            report, members = self.current, self._members
+            names = dict.fromkeys(members.names[band] for band in sorted(work))
             if fresh := [name for name in names if name not in report.nodes]:
                 report.nodes += fresh
                 self._engine.environment.emit("rebuild-started", nodes=fresh)
-            self._batch(work, report)
-            report.seconds = (began := self._clock.now()) - self._started
-            if began >= self._next_checkpoint:
-                with self._engine.changing():
-                    self._members.commit()
-                now = self._clock.now()
-                self._next_checkpoint = now + max(CHECKPOINT_SECONDS, 10 * (now - began))
+            shunned = () if self._pace.policy.redirect else (band for name in names for band in members.bands[name])
+            members.shunned = frozenset(shunned)
+            with self._pace.step():
+                written = report.bytes_written
+                self._batch(work, report)
+                self._pace.count((report.bytes_written - written) / len(names))
+                if (began := self._clock.now()) >= self._next_checkpoint or not any(self._work().values()):
+                    with self._engine.changing():
+                        members.commit()
+                    now = self._clock.now()
+                    self._next_checkpoint = now + max(CHECKPOINT_SECONDS, 10 * (now - began))
+            report.seconds = self._clock.now() - self._started
             return True
 
     def _finish(self) -> bool:
@@ -128,9 +128,10 @@ class Rebuilder:
                 return True
             for name in [name for name, slot in members.changed.items() if slot.rebuilding]:
                 members.change(name, rebuilding=False)
+            members.shunned, self._pace.policy = frozenset(), Policy()
             if report := self.current:
-                members.commit()
                 report.seconds = self._clock.now() - self._started
+                members.commit()
                 self.current, self.last, self._given_up = None, report, {}
                 details = msgspec.structs.asdict(report)
                 self._engine.environment.emit("rebuild-finished", **details)
@@ -144,12 +145,9 @@ class Rebuilder:
         serials = {band: members.disk(band).serial for band in targets}
         stop = min(work[band].bounds[1] for band in targets)
         _, scope, hopeless = self._survey(targets, start, stop)
-        rows = engine.path.batch(len(scope))
-        end = (
-            stop
-            if hopeless
-            else min(stop, max(engine.next_data(scope, start), start - start % chunk + rows * chunk))
-        )
+        rows, unit = engine.path.batch(len(scope)), self._pace.policy.unit or (engine.pacer and _MODELLED_UNIT)
+        reach = max(1, unit // chunk // engine.tree.rows) * chunk if unit else rows * chunk
+        end = stop if hopeless else min(stop, max(engine.next_data(scope, start), start - start % chunk + reach))
         with engine.holding(start, end):
             # What was seen without the lock may have changed.
             if any(members.disk(n).serial != serials[n] or n in members.view.absent for n in targets):
@@ -161,7 +159,7 @@ class Rebuilder:
                 members.mark_current((band, start, end) for band in targets)
                 report.bytes_skipped += (end - start) * len(targets)
             elif not hopeless:
-                end = min(end, start - start % chunk + rows * chunk)
+                end = min(end, start - start % chunk + reach)
                 self._restore(targets, rows, start, end, report)
             for band, serial in serials.items():
                 if left := members.view.stale.get(band, Ranges()).within(start, end):

@@ -54,7 +54,7 @@ def verify(
         while (start := engine.next_data(domain.bands, start)) < stop:
             job = Verify(engine.config, engine.path, domain)
             end = min(stop, start + job.batch * engine.config.chunk)
-            with engine.holding(start, end):
+            with engine.timed(), engine.holding(start, end):
                 engine.path.run(job, start, end)
                 examine(job, start, end)
             yield (start := end)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import msgspec
 
+from nestraid.devices.drive import Drive
 from nestraid.engine import abi
 from nestraid.engine.members import Members
 from nestraid.engine.view import View
@@ -18,6 +19,7 @@ from nestraid.layout.tree import Layout, Node
 from nestraid.meta.config import Config, file_name
 from nestraid.meta.superblock import Slot
 from nestraid.ranges import Ranges
+from nestraid.timing.stations import Service
 from nestraid.upkeep.rebuild import RebuildReport
 
 MOST_LOST_PIECES = 200_000
@@ -40,6 +42,9 @@ class MemberStatus(msgspec.Struct):
     bytes_read: int = 0
     bytes_written: int = 0
     errors: int = 0
+    service: Service | None = None
+    """This and the next for a modelled drive."""
+    rebuild_service: Service | None = None
 
 
 class GroupStatus(msgspec.Struct):
@@ -56,6 +61,7 @@ class Status(msgspec.Struct):
     consistency: str
     checksums: bool
     reads: str
+    drive: Drive | None
     state: str
     lost: list[tuple[int, int]]
     """Offsets and lengths. A very long list is cut; `lost_bytes` counts all."""
@@ -141,6 +147,7 @@ def describe(config: Config, changed: Mapping[str, Slot], directory: Path, paths
         consistency=config.consistency,
         checksums=bool(config.sums_offset),
         reads=config.reads,
+        drive=config.drive,
         state=states[tree.top.name],
         lost=lost.extents(),
         lost_bytes=lost_bytes,

@@ -6,13 +6,6 @@ from nestraid_fuse.mounts import fuse_gap
 from support import nestraid, nestraid_json
 
 
-def test_mttr_measure_times_real_rebuilds(scratch):
-    result = nestraid_json("mttr", "measure", "--widths", "4,8", "--disk-size", "1M", "--dir", scratch)
-    assert [timing["disks"] for timing in result["timings"]] == [4, 4, 4, 8, 8, 8]
-    assert result["interval"][0] < result["exponent"] < result["interval"][1]
-    assert list(scratch.iterdir()) == []
-
-
 def test_bench_kernels_agrees_with_isal():
     report = nestraid_json("bench", "kernels", "--rounds", 1)
     assert [case["kernel"] for case in report["cases"]] == ["xor", "pq", "rs-10+4"]

@@ -1,16 +1,24 @@
 """Run real fio on a mounted array."""
 
 import json
+import re
 import shutil
 import subprocess
 from pathlib import Path
 from typing import Any, Self
 
-from nestraid.errors import NestraidError
+from nestraid.errors import NestraidError, UsageError
 
 
 def fio_gap() -> str | None:
     return None if shutil.which("fio") else "fio is missing; install it with `sudo apt-get install fio`"
+
+
+def check_job_file(path: Path) -> None:
+    """Refuse a job that would work on something else than the array."""
+    for number, line in enumerate(path.read_text(errors="replace").splitlines(), 1):
+        if match := re.match(r"\s*(filename|filename_format|directory|opendir|include)\b", line):
+            raise UsageError(f"{path}, line {number}: leave `{match[1]}` out; nestraid points fio at the array")
 
 
 class Fio:

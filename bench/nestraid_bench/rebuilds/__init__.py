@@ -1,0 +1,1 @@
+"""Timed rebuilds, and reports on their law."""

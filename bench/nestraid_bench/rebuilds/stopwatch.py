@@ -1,0 +1,112 @@
+"""Time one real rebuild of a fully written array, and verify it."""
+
+import os
+import random
+import subprocess
+import tempfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from nestraid import Array, NestraidError
+from nestraid.devices.drive import Drive
+from nestraid.environment import Clock, Environment, VirtualClock
+from nestraid.upkeep.pace import Policy
+from nestraid.upkeep.status import MemberStatus
+from nestraid_bench.workloads.poisson import BLOCK, aligned_buffer, poisson_load
+
+_PIECE = 8 << 20
+_MOST_QUEUED_SECONDS = 30
+MODES = {
+    "virtual": "modelled drives in virtual time",
+    "real-time": "modelled drives in real time",
+    "direct": "the host's disk with O_DIRECT",
+    "evicted": "the host's disk, with the files dropped from the page cache first",
+    "memory": "files in memory, so the times are those of copying",
+}
+
+
+def mode_of(directory: Path, drive: Drive | None, real_time: bool) -> str:
+    if drive:
+        return "real-time" if real_time else "virtual"
+    kind = subprocess.run(["stat", "-f", "-c", "%T", "--", directory], capture_output=True, text=True).stdout
+    if kind.strip() in ("tmpfs", "ramfs"):
+        return "memory"
+    with tempfile.NamedTemporaryFile(dir=directory) as probe:
+        try:
+            fd = os.open(probe.name, os.O_RDWR | os.O_DIRECT)
+            try:
+                os.pwrite(fd, aligned_buffer(BLOCK).data, 0)
+            finally:
+                os.close(fd)
+        except OSError:
+            return "evicted"
+    return "direct"
+
+
+@dataclass(frozen=True)
+class Stopwatch:
+    directory: Path
+    disk_size: int
+    chunk: int
+    drive: Drive | None
+    mode: str
+
+    def time(self, layout: str, policy: Policy, load: float, seed: str) -> float:
+        """Rebuild one member of the top group while `load` reads a second arrive, and return the seconds."""
+        rng = random.Random(seed)
+        clock = VirtualClock() if self.mode == "virtual" else Clock()
+        environment = Environment(clock, rng, background=False, direct=self.mode == "direct")
+        with (
+            tempfile.TemporaryDirectory(prefix="nestraid-mttr-", dir=self.directory) as scratch,
+            Array.create(
+                scratch, layout, self.disk_size, self.chunk, drive=self.drive, environment=environment
+            ) as array,
+        ):
+            self._fill(array, rng)
+            node = rng.choice(array.status().members).node.partition(".")[0]
+            victims = [member for member in array.status().members if member.node.partition(".")[0] == node]
+            before = list(map(_checksum, victims))
+            array.fail(node)
+            array.replace(node)
+            for member in array.status().members if self.mode == "evicted" else ():
+                with open(member.path, "rb") as file:
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            with poisson_load(array, load, rng.getrandbits(32)) as times:
+
+                def keeps_up(_done: int, _total: int) -> None:
+                    if times and times[-1] > _MOST_QUEUED_SECONDS:
+                        raise NestraidError(f"{layout} cannot keep up with {load:g} reads a second; lower --loads")
+
+                if pacer := array.pacer:  # A starved rebuild reports no progress, so look from within.
+
+                    def watch() -> None:
+                        keeps_up(0, 0)
+                        pacer.events.after(1, watch)
+
+                    watch()
+                report = array.rebuild(progress=keeps_up, **policy._asdict())
+            if report.bytes_written != self.disk_size * len(victims) or list(map(_checksum, victims)) != before:
+                raise NestraidError(f"the rebuilt node {node} of {layout} differs from the one that failed")
+        return report.seconds
+
+    def _fill(self, array: Array, rng: random.Random) -> None:
+        stripe = array.size // (self.disk_size // self.chunk)
+        piece = max(1, _PIECE // stripe) * stripe
+        noise = aligned_buffer(2 * piece)
+        noise[:] = np.frombuffer(np.random.default_rng(rng.getrandbits(64)).bytes(len(noise)), np.uint8)
+        for offset in range(0, array.size, piece):
+            start = rng.randrange(piece // 512) * 512 // BLOCK * BLOCK
+            array.write(offset, noise[start : start + min(piece, array.size - offset)])
+        array.flush()
+
+
+def _checksum(member: MemberStatus) -> int:
+    with open(member.path, "rb") as file:
+        file.seek(member.data_offset)
+        total = 0
+        while piece := file.read(_PIECE):
+            total = zlib.crc32(piece, total)
+    return total

@@ -1,0 +1,1 @@
+"""Load for an array: fio, and Poisson arrivals."""

@@ -1,0 +1,60 @@
+"""Small requests at random places, arriving as a Poisson process."""
+
+import contextlib
+import random
+import threading
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from nestraid import Array
+from nestraid.devices.device import Bytes
+
+BLOCK = 4096
+
+
+def aligned_buffer(size: int) -> Bytes:
+    memory = np.zeros(size + BLOCK, np.uint8)
+    return memory[-memory.ctypes.data % BLOCK :][:size]
+
+
+@contextlib.contextmanager
+def poisson_load(array: Array, rate: float, seed: int, read_share: float = 1.0) -> Iterator[list[float]]:
+    """Send `rate` requests a second during the block, and yield the list of their response times.
+
+    On modelled drives the arrivals are events, so they come while the block waits on the array's pacer.
+    """
+    rng, buffer, over = random.Random(seed), aligned_buffer(BLOCK), threading.Event()
+    times: list[float] = []
+
+    def request() -> None:
+        offset = rng.randrange(array.size // BLOCK) * BLOCK
+        (array.read_into if rng.random() < read_share else array.write)(offset, buffer)
+
+    def on_host() -> None:
+        due = time.monotonic()
+        while not over.wait(max(0, (due := due + rng.expovariate(rate)) - time.monotonic())):
+            request()
+            times.append(time.monotonic() - due)
+
+    def as_event() -> None:
+        if pacer and not over.is_set():
+            events, began = pacer.events, pacer.events.now
+            with pacer.detached(lambda: times.append(events.now - began)):
+                request()
+            events.after(rng.expovariate(rate), as_event)
+
+    pacer, thread = array.pacer, threading.Thread(target=on_host)
+    if rate and pacer:
+        with pacer.events.lock:
+            pacer.events.catch_up()
+            pacer.events.after(rng.expovariate(rate), as_event)
+    elif rate:
+        thread.start()
+    try:
+        yield times
+    finally:
+        over.set()
+        if thread.ident:
+            thread.join()

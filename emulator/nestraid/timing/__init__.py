@@ -1,0 +1,1 @@
+"""Modelled drives, buses and controllers, which delay real I/O."""

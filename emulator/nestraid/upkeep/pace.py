@@ -1,0 +1,91 @@
+"""How fast a rebuild may go."""
+
+import contextlib
+import threading
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from nestraid.engine.core import Engine
+from nestraid.errors import UsageError, choose
+from nestraid.timing.stations import Share
+from nestraid.units import parse_rate, parse_size
+
+DISCIPLINES = ("queued", "idle")
+_AHEAD = 8
+"""The units under way on modelled drives, so that reading, decoding and writing overlap."""
+_POLL_SECONDS = 0.001
+
+
+class Policy(NamedTuple):
+    priority: float = 1.0
+    max_rate: float | None = None
+    unit: int | None = None
+    discipline: str = DISCIPLINES[0]
+    redirect: bool = True
+
+
+def policy_of(
+    priority: float = 1.0,
+    max_rate: float | str | None = None,
+    unit: int | str | None = None,
+    discipline: str = DISCIPLINES[0],
+    redirect: bool = True,
+) -> Policy:
+    if not (isinstance(priority, int | float) and 0.001 <= priority <= 1):
+        raise UsageError(f"the priority is a share of the time from 0.001 to 1, not {priority!r}")
+    choose(discipline, DISCIPLINES, "rebuild discipline")
+    if unit is not None and not (unit := parse_size(unit, "the rebuild unit")):
+        raise UsageError("the rebuild unit must not be 0")
+    rate = None if max_rate is None else parse_rate(max_rate, "the rate limit")
+    return Policy(priority, rate, unit, discipline, bool(redirect))
+
+
+class Pace:
+    """Modelled stations enforce the priority themselves. On the host, a pause follows each step."""
+
+    def __init__(self, engine: Engine, policy: Policy) -> None:
+        self.policy, self._engine, self._pacer = policy, engine, engine.pacer
+        self._clock = engine.environment.clock
+        self._not_before = self._began = self._clock.now()
+        self._under_way: deque[threading.Event] = deque()
+
+    @property
+    def _idle(self) -> bool:
+        return self.policy.discipline == "idle"
+
+    @contextlib.contextmanager
+    def step(self) -> Iterator[None]:
+        began = self._began = self._clock.now()
+        if self._pacer:
+            self._under_way.append(done := threading.Event())
+            with self._pacer.launched(done.set, Share(self.policy.priority, self._idle)):
+                yield
+        else:
+            yield
+            self._not_before = max(self._not_before, began + (self._clock.now() - began) / self.policy.priority)
+
+    def count(self, written: float) -> None:
+        """Take note, within a step, of the bytes written to each disk."""
+        if self.policy.max_rate:
+            self._not_before = max(self._not_before, self._began) + written / self.policy.max_rate
+
+    def ready(self, wait: bool, drained: bool = False) -> bool:
+        """Return whether the next step may start. With `wait`, first pass some of the time until it may."""
+        engine, pacer = self._engine, self._pacer
+        if pacer:
+            pacer.events.catch_up()
+        while self._under_way and self._under_way[0].is_set():
+            self._under_way.popleft()
+        pause = self._not_before - self._clock.now()
+        if self._idle and not pacer and not drained and engine.locks.busy:
+            pause = max(pause, _POLL_SECONDS)
+        if engine.closing.is_set() or (pause <= 1e-9 and len(self._under_way) < (1 if drained else _AHEAD)):
+            return True
+        if wait and pacer and pause <= 1e-9:
+            pacer.events.wait(self._under_way.popleft())
+        elif wait and pacer:
+            pacer.events.sleep(min(pause, 0.2))
+        elif wait:
+            self._clock.wait(min(pause, 0.2), engine.closing)
+        return False
