@@ -8,7 +8,7 @@ from typing import NoReturn
 import typer
 
 from nestraid.errors import NestraidError, UsageError, describe
-from nestraid_cli import arrays, benchmarks, experiments, faults, layouts, measuring, mounting, upkeep
+from nestraid_cli import arrays, benchmarks, experiments, faults, layouts, measuring, mounting, risk, upkeep
 
 app = typer.Typer(
     help="A disk-array emulator: nested RAID over backing files. Start with `nestraid demo`.",
@@ -16,7 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for part in (layouts, arrays, mounting, upkeep, faults, experiments, measuring, benchmarks):
+for part in (layouts, arrays, mounting, upkeep, faults, experiments, measuring, risk, benchmarks):
     app.add_typer(part.app)
 
 

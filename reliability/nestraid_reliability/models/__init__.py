@@ -1,0 +1,1 @@
+"""The analytic models. Times are in hours."""

@@ -1,0 +1,1 @@
+"""Monte Carlo of a real layout, with rare-event sampling."""
