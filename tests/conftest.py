@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest.register_assert_rewrite("support")
+pytest.register_assert_rewrite("support", "serving")
 
 from nestraid import Array  # noqa: E402
 from nestraid.layout.codefile import read_layout  # noqa: E402

@@ -39,7 +39,7 @@ class Chart:
         import matplotlib
         from matplotlib.colors import TABLEAU_COLORS
         from matplotlib.figure import Figure
-        from matplotlib.ticker import LogFormatter
+        from matplotlib.ticker import LogLocator
 
         with matplotlib.rc_context({"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "nestraid"}):
             figure = Figure((7, 4.6), layout="constrained")
@@ -52,8 +52,11 @@ class Chart:
             ):
                 if log:
                     scale("log")
+                    low, high = self.y_range or axis.get_view_interval()
+                    if high < 100 * low:
+                        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
                     axis.set_major_formatter(lambda value, _: f"{value:g}")
-                    axis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.4)))
+                    axis.set_minor_formatter("")
             axes.set_ylim(self.y_range)
             axes.set_axisbelow(True)
             axes.grid(alpha=0.3)

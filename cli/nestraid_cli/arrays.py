@@ -31,7 +31,9 @@ Image = Annotated[Path, typer.Argument(metavar="FILE", help="A raw image, a devi
 def create(
     directory: Dir,
     layout: Annotated[str, typer.Argument(metavar="LAYOUT", help="For example raid6:8, 5x5:3x4, 660 or 1/0:2x4.")],
-    disk_size: Annotated[str, typer.Option(metavar="SIZE", help="Each disk's data area: 64M, 750GB.")],
+    disk_size: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="Each disk's data area: 64M, 750GB.")
+    ] = None,
     chunk: Annotated[str, typer.Option(metavar="SIZE", help="The chunk of the lowest level.")] = "64K",
     spares: Annotated[int, typer.Option(metavar="N", help="Hot spare disks in each lowest group.")] = 0,
     spare_groups: Annotated[int, typer.Option(metavar="N", help="Hot spare groups beside the lowest groups.")] = 0,
@@ -104,6 +106,7 @@ def adopt(
 @app.command()
 def status(
     directory: Dir,
+    watch: Annotated[bool, typer.Option("--watch", help="Keep a live view up, until Ctrl-C.")] = False,
     check: Annotated[bool, typer.Option("--check", help="Exit with 1 unless the array is optimal.")] = False,
     json: Json = False,
 ) -> None:
@@ -111,6 +114,13 @@ def status(
 
     Example: nestraid status demo
     """
+    if watch:
+        from nestraid_cli import watch as live
+
+        if json or check or not sys.stdout.isatty():
+            raise UsageError("--watch needs a terminal, and goes with neither --json nor --check")
+        live.watch(reach(directory))
+        return
     report = reach(directory).status()
     if json:
         print_json(report)

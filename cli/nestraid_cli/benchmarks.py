@@ -1,46 +1,78 @@
 """bench."""
 
+import statistics
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from nestraid.units import format_size
-from nestraid_cli.common import Json, print_json, print_table
+from nestraid.errors import choose
+from nestraid_cli.common import Json, print_json, print_table, progress_bar
 
 app = typer.Typer()
-bench = typer.Typer(help="Measure nestraid beside a peer.")
-app.add_typer(bench, name="bench")
+_SUITES = {"kernels": ("kernels", 21), "engine": ("engine", 15), "rebuild": ("engine", 15)}
+_SUITES |= {"mount": ("served", 5), "nbd": ("served", 5), "scale": ("scale", 15)}
 
 
-@bench.command()
-def kernels(
+@app.command()
+def bench(
+    suite: Annotated[str, typer.Argument(metavar="SUITE", help="kernels, engine, rebuild, mount, nbd or scale.")],
+    rounds: Annotated[int | None, typer.Option(metavar="N", help="The turns of each side.")] = None,
+    brief: Annotated[
+        bool, typer.Option("--brief", help="Check the outputs only; the figures mean little.")
+    ] = False,
     isal: Annotated[
         str | None, typer.Option(metavar="PATH", help="An ISA-L library; by default the system's.")
     ] = None,
-    chunk: Annotated[str, typer.Option(metavar="SIZE")] = "64K",
-    rounds: Annotated[int, typer.Option(metavar="N")] = 41,
+    directory: Annotated[Path | None, typer.Option("--dir", help="For the members; by default /dev/shm.")] = None,
     json: Json = False,
 ) -> None:
-    """Run XOR, P+Q and Reed-Solomon 10+4 beside ISA-L.
+    """Measure nestraid beside a peer, in turns.
 
     Example: nestraid bench kernels
     """
-    from nestraid_bench.kernels import bench_kernels
+    import importlib
 
-    report = bench_kernels(isal, chunk, rounds)
+    from nestraid_bench.peers.rounds import Row, Settings, cpu_name
+    from nestraid_kernels import active_isa
+
+    choose(suite, _SUITES, "suite")
+    module, usual = _SUITES[suite]
+    settings = Settings((1 if brief else usual) if rounds is None else rounds, brief, directory, isal)
+    found = []
+    with progress_bar("Measuring") as progress:
+        for item in getattr(importlib.import_module(f"nestraid_bench.peers.{module}"), suite)(settings):
+            found.append(item)
+            progress(len(found), len(found) + 3)
+    rows, figures = ([item for item in found if isinstance(item, Row) == wanted] for wanted in (True, False))
+    mean = statistics.geometric_mean(row.ratio for row in rows)
     if json:
-        print_json(report)
-        return
-    print(f"{report.cpu}, {report.isa} path, against {report.isal}; GB/s of source data")
-    rows = [
-        (
-            c.kernel,
-            format_size(c.chunk),
-            f"{c.nestraid_gbps:.1f}",
-            f"{c.isal_gbps:.1f}",
-            f"{c.ratio:.2f}",
-            "{:.2f} to {:.2f}".format(*c.quartiles),
+        print_json(
+            {
+                "suite": suite,
+                "cpu": cpu_name(),
+                "isa": active_isa(),
+                "rows": rows,
+                "figures": figures,
+                "geometric_mean": mean,
+            }
         )
-        for c in report.cases
+        return
+    print(f"{cpu_name()}, {active_isa()} kernels")
+    cells = [
+        (
+            r.what,
+            r.peer,
+            f"{r.ours:.3g}",
+            f"{r.theirs:.3g}",
+            r.unit,
+            f"{r.ratio:.2f}",
+            "{:.2f} to {:.2f}".format(*r.quartiles),
+        )
+        for r in rows
     ]
-    print_table(("kernel", "chunk", "nestraid", "ISA-L", "ratio", "quartiles"), rows)
+    print_table(("what", "peer", "nestraid", "peer's", "unit", "ratio", "quartiles"), cells)
+    if suite == "kernels":
+        print(f"Geometric mean {mean:.2f}; least {min(row.ratio for row in rows):.2f}")
+    for figure in figures:
+        print(f"{figure.what}: {figure.value:.3g} {figure.unit}")

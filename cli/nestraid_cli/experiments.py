@@ -1,4 +1,4 @@
-"""demo, run and torture."""
+"""demo, run, torture and doctor."""
 
 from pathlib import Path
 from typing import Annotated
@@ -84,3 +84,19 @@ def torture(
         print(f"PASS  {report.layout}: {summary}" if report.passed else f"FAIL  {report.layout}: {report.failure}")
         print(f"Replay: {report.replay}")
     raise typer.Exit(int(not report.passed))
+
+
+@app.command()
+def doctor(json: Json = False) -> None:
+    """Check this machine, and give the cure for each gap.
+
+    Example: nestraid doctor
+    """
+    from nestraid_bench.doctor import checks
+
+    found = list(checks())
+    if json:
+        print_json({"checks": found})
+    for check in () if json else found:
+        print(f"{'ok ' if check.ok else 'gap'}  {check.name:13} {check.detail}")
+    raise typer.Exit(int(not all(check.ok for check in found)))

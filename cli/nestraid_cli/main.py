@@ -3,7 +3,7 @@
 import logging
 import signal
 import sys
-from typing import NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -18,6 +18,23 @@ app = typer.Typer(
 )
 for part in (layouts, arrays, mounting, upkeep, faults, experiments, measuring, risk, benchmarks):
     app.add_typer(part.app)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"nestraid {version('nestraid')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", is_eager=True, callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def _die(message: str, status: int) -> NoReturn:

@@ -1,4 +1,4 @@
-"""mount and unmount."""
+"""mount, unmount and serve."""
 
 import sys
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from nestraid.errors import NestraidError, UsageError
 from nestraid.units import format_size
 from nestraid_cli.common import Dir, Force, Json, Keep, print_json, reach
 
@@ -18,6 +19,7 @@ def mount(
     directory: Dir,
     mountpoint: Mountpoint,
     background: Annotated[bool, typer.Option("--background", help="Return once the mount answers.")] = False,
+    loop: Annotated[bool, typer.Option("--loop", help="Attach a loop device to the file; needs root.")] = False,
     page_cache: Annotated[
         bool, typer.Option("--page-cache", help="Let Linux cache the file; mmap needs it.")
     ] = False,
@@ -31,24 +33,68 @@ def mount(
     """
     import os
 
+    from nestraid_fuse import loop as loops
     from nestraid_fuse import mount as fuse
+    from nestraid_fuse import mounts
 
     def announce(pid: int) -> None:
         status, disk = reach(directory).status(), mountpoint / "disk"
+        device = loops.attach(directory, mounts.canonical(disk)) if loop else None
         if json:
-            print_json(
-                {"layout": status.layout, "size": status.size, "state": status.state, "disk": str(disk), "pid": pid}
-            )
+            where = {"disk": str(disk), "loop": device, "pid": pid}
+            print_json({"layout": status.layout, "size": status.size, "state": status.state, **where})
         else:
-            hint = "" if background else "; Ctrl-C unmounts"
+            hint = f" and {device}" * loop + "; Ctrl-C unmounts" * (not background)
             print(f"Mounted {status.layout} ({format_size(status.size)}, {status.state}) as {disk}{hint}")
         sys.stdout.flush()
 
     options = fuse.Options(page_cache, force, keep)
-    if background:
-        announce(fuse.mount_in_background(directory, mountpoint, options))
-    else:
+    if not background:
         fuse.mount(directory, mountpoint, options, lambda: announce(os.getpid()))
+        return
+    pid = fuse.mount_in_background(directory, mountpoint, options)
+    try:
+        announce(pid)
+    except NestraidError:
+        mounts.unmount(mountpoint)
+        raise
+
+
+@app.command()
+def serve(
+    directory: Dir,
+    socket: Annotated[Path | None, typer.Option(metavar="PATH", help="Listen on this Unix socket.")] = None,
+    port: Annotated[int | None, typer.Option(metavar="N", min=0, max=65535, help="Or on this TCP port.")] = None,
+    host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="With --port. NBD has no authentication.")
+    ] = "127.0.0.1",
+    read_only: Annotated[bool, typer.Option("--read-only", help="Refuse all writes.")] = False,
+    force: Force = False,
+    keep: Keep = None,
+    json: Json = False,
+) -> None:
+    """Export the array over NBD, until Ctrl-C.
+
+    Example: nestraid serve demo --socket demo.sock
+    """
+    from nestraid.array import Array
+    from nestraid.nbd import server
+
+    if (socket is None) == (port is None):
+        raise UsageError("give either --socket PATH or --port N")
+    with (
+        Array.open(directory, force=force, keep=keep) as array,
+        server.on_unix_socket(socket) if socket else server.on_port(host, port or 0) as (listener, uri),
+    ):
+
+        def announce() -> None:
+            if json:
+                print_json({"layout": array.layout, "size": array.size, "uri": uri})
+            else:
+                print(f"Serving {array.layout} ({format_size(array.size)}) at {uri}; Ctrl-C stops")
+            sys.stdout.flush()
+
+        server.serve_until_signalled(array, listener, read_only, announce)
 
 
 @app.command()

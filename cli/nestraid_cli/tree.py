@@ -1,4 +1,7 @@
-"""An array's status as a tree."""
+"""An array's status as a tree, and its summary."""
+
+import itertools
+from collections import defaultdict
 
 from rich.console import Console
 from rich.text import Text
@@ -6,17 +9,14 @@ from rich.tree import Tree
 
 from nestraid.layout.tree import TOP
 from nestraid.units import format_size
-from nestraid.upkeep.status import MemberStatus, Status
+from nestraid.upkeep.status import GroupStatus, MemberStatus, Status
+from nestraid_cli.common import counted
 
-_COLOURS = {
-    "optimal": "green",
-    "spare": "green",
-    "used": "dim",
-    "rebuilding": "cyan",
-    "degraded": "yellow",
-    "stale": "yellow",
-}
-_FOLD_ABOVE = 64
+Rates = dict[str, tuple[float, float]]
+"""The bytes a second that each disk reads and writes."""
+
+_COLOURS = {"optimal": "green", "rebuilding": "cyan", "degraded": "yellow", "stale": "yellow"}
+_MOST_LINES = 80
 _LOST_SHOWN = 8
 
 
@@ -24,56 +24,80 @@ def _state(state: str) -> Text:
     return Text(state, _COLOURS.get(state, "bold red"))
 
 
-def _disk(member: MemberStatus) -> Text:
+def _notes(node: MemberStatus | GroupStatus) -> list[str]:
+    if isinstance(node, GroupStatus):
+        return []
     notes = [
-        f"{format_size(member.stale_bytes)} to rebuild" if member.state in ("stale", "rebuilding") else "",
-        f"{format_size(member.unreadable_bytes)} unreadable" if member.unreadable_bytes else "",
-        "a distributed spare stands in" if member.spared else "",
-        f"errors: {member.errors}" if member.errors else "",
+        f"{format_size(node.stale_bytes)} to rebuild" if node.state in ("stale", "rebuilding") else "",
+        f"{format_size(node.unreadable_bytes)} unreadable" if node.unreadable_bytes else "",
+        "a distributed spare stands in" if node.spared else "",
     ]
-    return Text.assemble(f"{member.node}  ", _state(member.state), *(f", {note}" for note in notes if note))
+    return [note for note in notes if note]
+
+
+def tree_of(status: Status, rates: Rates | None = None, lines: int = _MOST_LINES) -> Tree:
+    """Where it takes more than `lines`, healthy groups are folded, and neighbours that are alike share a line."""
+    nodes: list[MemberStatus | GroupStatus] = [*status.groups[1:], *status.members]
+    members, fold = defaultdict(list), len(nodes) >= lines
+    for node in sorted(nodes, key=lambda node: int(node.node.rpartition(".")[2])):
+        members[node.node.rpartition(".")[0] or TOP].append(node)
+    sums: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0, 0])
+    for disk in status.members:
+        parts, figures = disk.node.split("."), (*(rates or {}).get(disk.node, (0, 0)), disk.errors)
+        for name in (TOP, *(".".join(parts[: end + 1]) for end in range(len(parts)))):
+            sums[name] = [total + figure for total, figure in zip(sums[name], figures, strict=True)]
+
+    def label(head: str, state: str, notes: list[str], names: list[str]) -> Text:
+        read, written, errors = (sum(sums[name][index] for name in names) for index in range(3))
+        notes = notes + [f"errors: {errors:.0f}"] * bool(errors)
+        flow = f"  read {format_size(read)}/s, write {format_size(written)}/s" if rates else ""
+        return Text.assemble(f"{head}  ", _state(state), *(f", {note}" for note in notes), (flow, "dim"))
+
+    def likeness(node: MemberStatus | GroupStatus) -> object:
+        quiet = node.state in ("optimal", "failed") and not sums[node.node][2]
+        return (node.state, _notes(node)) if fold and (quiet or isinstance(node, MemberStatus)) else node.node
+
+    def grow(branch: Tree, name: str) -> None:
+        for key, alike in itertools.groupby(members[name], likeness):
+            first, *rest = run = list(alike)
+            head = first.node + (f" to {rest[-1].node}" if rest else "")
+            head += f"  {first.kind}" if isinstance(first, GroupStatus) else ""
+            twig = branch.add(label(head, first.state, _notes(first), [node.node for node in run]))
+            if key == first.node:
+                grow(twig, first.node)
+
+    grow(root := Tree(label(f"{status.layout}  {format_size(status.size)}", status.state, [], [TOP])), TOP)
+    return root
+
+
+def summary(status: Status) -> list[Text]:
+    features = [
+        f"{len(status.members):,} disks of {format_size(status.disk_size)}",
+        f"chunk {format_size(status.chunk)}",
+    ]
+    features += ["read-only" if status.read_only else f"consistency {status.consistency}"]
+    features += ["checksums"] * status.checksums + ["modelled timing"] * bool(status.drive)
+    features += ["running" if status.running else "stopped uncleanly" if status.unclean else "stopped"]
+    lines = [Text(", ".join(features))]
+    if not status.lost:
+        lines.append(Text(f"Sure to survive {counted(status.tolerates, 'more failure')}"))
+    if status.spares:
+        gone = [f"{spare.node} {spare.state}" for spare in status.spares if spare.state != "spare"]
+        lines.append(
+            Text("; ".join([f"Spares: {len(status.spares) - len(gone)} of {len(status.spares)} ready", *gone[:3]]))
+        )
+    if status.rebuild_progress is not None:
+        lines.append(Text(f"Rebuild: {status.rebuild_progress:.0%} done"))
+    if status.lost:
+        lines.append(Text(f"Lost: {format_size(status.lost_bytes)}", "bold red"))
+    return lines
 
 
 def show(status: Status) -> None:
     console = Console(highlight=False, soft_wrap=True)
-    root = Tree(Text.assemble((status.layout, "bold"), f"  {format_size(status.size)}  ", _state(status.state)))
-    fold = len(status.members) > _FOLD_ABOVE
-    nodes = [
-        (group.node, Text.assemble(f"{group.node}  {group.kind}  ", _state(group.state)), group.state)
-        for group in status.groups[1:]
-    ]
-    nodes += [(member.node, _disk(member), member.state) for member in status.members]
-    branches = {TOP: root}
-    for name, label, state in sorted(nodes, key=lambda node: [int(part) for part in node[0].split(".")]):
-        if parent := branches.get(name.rpartition(".")[0] or TOP):
-            branch = parent.add(label)
-            if not (fold and state == "optimal"):
-                branches[name] = branch
-    console.print(root)
-    features = [
-        f"{len(status.members)} disks of {format_size(status.disk_size)}",
-        f"chunk {format_size(status.chunk)}",
-    ]
-    features += [
-        "read-only" if status.read_only else f"consistency {status.consistency}",
-        *["checksums"] * status.checksums,
-    ]
-    features += ["modelled timing"] * bool(status.drive)
-    print(
-        ", ".join(
-            [*features, "running" if status.running else "stopped uncleanly" if status.unclean else "stopped"]
-        )
-    )
-    if status.spares:
-        gone = [f"{spare.node} {spare.state}" for spare in status.spares if spare.state != "spare"]
-        print(
-            f"Spares: {len(status.spares) - len(gone)} of {len(status.spares)} ready", *gone[:_LOST_SHOWN], sep="; "
-        )
-    if status.rebuild_progress is not None:
-        print(f"Rebuild: {status.rebuild_progress:.0%} done")
-    if status.lost:
-        console.print(Text(f"Lost: {format_size(status.lost_bytes)}", "bold red"))
-        for offset, length in status.lost[:_LOST_SHOWN]:
-            print(f"  {length} bytes at offset {offset}")
-        if len(status.lost) > _LOST_SHOWN:
-            print(f"  and {len(status.lost) - _LOST_SHOWN:,} more ranges; --json lists them")
+    console.print(tree_of(status))
+    console.print(*summary(status), sep="\n")
+    for offset, length in status.lost[:_LOST_SHOWN]:
+        print(f"  {length} bytes at offset {offset}")
+    if len(status.lost) > _LOST_SHOWN:
+        print(f"  and {len(status.lost) - _LOST_SHOWN:,} more ranges; --json lists them")

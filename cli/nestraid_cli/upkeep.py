@@ -62,14 +62,23 @@ def fail(directory: Dir, nodes: Nodes, force: Force = False, keep: Keep = None, 
 
 
 @app.command()
-def replace(directory: Dir, nodes: Nodes, force: Force = False, keep: Keep = None, json: Json = False) -> None:
+def replace(
+    directory: Dir,
+    nodes: Nodes,
+    remote: Annotated[
+        str | None, typer.Option(metavar="URI", help="A blank NBD export in place of a file.")
+    ] = None,
+    force: Force = False,
+    keep: Keep = None,
+    json: Json = False,
+) -> None:
     """Put blank media in failed nodes, or copy working ones.
 
     Example: nestraid replace demo 1.2
     """
     with reach(directory, force, keep) as array:
         with progress_bar("Copying") as progress:
-            array.call(type(None), "replace", *nodes, progress=progress)
+            array.call(type(None), "replace", *nodes, remote=remote, progress=progress)
         _report_change(array, f"Replaced {', '.join(nodes)}", json)
 
 

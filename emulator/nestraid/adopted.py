@@ -109,6 +109,7 @@ def _status(array: MdArray, directory: Path) -> Status:
     )
     whole = all(group.state == "optimal" for group in report.groups)
     report.state = report.groups[0].state = "failed" if report.lost_bytes else "optimal" if whole else "degraded"
+    report.tolerates *= whole or len(report.groups) == 1
     report.layout, report.members, report.read_only = str(_shape(array)), members, True
     return report
 

@@ -13,14 +13,17 @@ from typing import Any, Self
 import numpy as np
 
 from nestraid.control.server import ControlServer
+from nestraid.devices.device import Bytes
 from nestraid.devices.drive import Drive
 from nestraid.engine.core import Engine
 from nestraid.engine.members import Members
+from nestraid.engine.trim import trim
 from nestraid.environment import Environment, Progress, log, no_progress
 from nestraid.errors import NestraidError, PowerCut, UsageError, describe
 from nestraid.faults import store
 from nestraid.faults.board import Board
 from nestraid.faults.model import Fault
+from nestraid.layout.codefile import split_remotes
 from nestraid.meta.assemble import assemble, scan
 from nestraid.meta.config import ADOPTED_FILE, configure
 from nestraid.timing.pacer import Pacer
@@ -44,6 +47,7 @@ REMOTE_METHODS = (
 _new_bytes = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_ssize_t)(
     ("PyBytes_FromStringAndSize", ctypes.pythonapi)
 )
+_BYTES_HEADER = np.frombuffer(_sample := b"sample", np.uint8).ctypes.data - id(_sample)
 
 
 class Array:
@@ -94,7 +98,7 @@ class Array:
         cls,
         path: str | os.PathLike[str],
         layout: str,
-        disk_size: int | str,
+        disk_size: int | str | None = None,
         chunk: int | str = "64K",
         *,
         spares: int = 0,
@@ -107,19 +111,13 @@ class Array:
     ) -> "Array":
         """Make an array of zeros in the directory `path`, and open it."""
         environment = environment or Environment()
-        config = configure(
-            environment.new_id(),
-            layout,
-            disk_size,
-            chunk,
-            spares,
-            spare_groups,
-            consistency,
-            checksums,
-            reads,
-            drive,
-        )
-        files.create_members(Path(path).absolute(), config, environment.new_id())
+        layout, uris = split_remotes(layout)
+        options = chunk, spares, spare_groups, consistency, checksums, reads, drive
+        if disk_size is None:
+            room = files.room_of(uris.values())
+            disk_size = room - configure("", layout, room, *options).data_offset
+        config = configure(environment.new_id(), layout, disk_size, *options)
+        files.create_members(Path(path).absolute(), config, environment.new_id(), uris)
         return cls.open(path, environment=environment)
 
     @classmethod
@@ -186,16 +184,18 @@ class Array:
         if offset < 0 or length < 0 or offset + length > self.size:
             raise UsageError(f"{length} bytes at offset {offset} do not lie within the array's {self.size} bytes")
 
-    def _transfer(self, writing: bool, offset: int, view: np.ndarray[Any, Any]) -> None:
-        offset = operator.index(offset)
-        self._check_range(offset, len(view))
-        self._engine.transfer(writing, offset, len(view), view.__array_interface__["data"][0])
+    def _transfer(self, writing: bool, offset: int, view: Bytes) -> None:
+        offset, length, engine = operator.index(offset), len(view), self._engine
+        if not 0 <= offset <= self.size - length:
+            self._check_range(offset, length)
+        engine.transfer(writing, offset, length, engine.address_of(view))
 
     def read(self, offset: int, length: int) -> bytes:
         """Return exactly these bytes, or raise `DataLoss`."""
-        self._check_range(operator.index(offset), operator.index(length))
-        data: bytes = _new_bytes(None, operator.index(length))
-        self._transfer(False, offset, np.frombuffer(data, np.uint8))
+        offset, length = operator.index(offset), operator.index(length)
+        self._check_range(offset, length)
+        data: bytes = _new_bytes(None, length)
+        self._engine.transfer(False, offset, length, id(data) + _BYTES_HEADER)
         return data
 
     def read_into(self, offset: int, buffer: Buffer) -> None:
@@ -209,6 +209,11 @@ class Array:
         """Write `data`, which must not change during the call. It is durable after `flush`."""
         self._transfer(True, offset, as_bytes(data))
 
+    def trim(self, offset: int, length: int, *, keep_space: bool = False) -> None:
+        """Make a range zeros, and give its space in the member files back unless `keep_space` is set."""
+        self._check_range(offset := operator.index(offset), length := operator.index(length))
+        trim(self._engine, offset, length, keep_space)
+
     def flush(self) -> None:
         with self._engine.changing():
             self._engine.members.flush()
@@ -219,9 +224,9 @@ class Array:
         self._media.fail(self._media.slots(nodes))
         self._media.use_spares()
 
-    def replace(self, *nodes: str, progress: Progress = no_progress) -> None:
+    def replace(self, *nodes: str, remote: str | None = None, progress: Progress = no_progress) -> None:
         """Put blank media in failed nodes. A node that still works is copied while it stays in service."""
-        self._media.replace(nodes, progress)
+        self._media.replace(nodes, progress, remote)
 
     def readd(self, *nodes: str) -> None:
         """Put failed disks back with the files that they have. They catch up on what they missed."""
@@ -285,8 +290,8 @@ class Array:
 
     @property
     def may_stall(self) -> bool:
-        """Whether a fault or a modelled drive may hold a request up for long."""
-        return self._board.may_stall or bool(self._engine.pacer)
+        """Whether a fault, a remote or a modelled drive may hold a request up for long."""
+        return self._board.may_stall or self._engine.members.stalls or bool(self._engine.pacer)
 
     @property
     def pacer(self) -> Pacer | None:
@@ -340,6 +345,9 @@ class Array:
         done, total = self._rebuilder.progress()
         report.running, report.unclean = self.running, self._halted
         report.rebuild_progress = done / total if total else None
+        report.events = list(self._engine.environment.latest)
+        if done and (current := self._rebuilder.current):
+            report.rebuild_seconds_left = current.seconds * (total - done) / done
         report.last_rebuild = self._rebuilder.last
         return report
 

@@ -4,12 +4,15 @@ import logging
 import random
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 Progress = Callable[[int, int], None]
 """Called with the bytes done and the bytes in all. An exception from it stops the work."""
+
+_LATEST = 8
 
 log = logging.getLogger("nestraid")
 log.addHandler(logging.NullHandler())
@@ -55,11 +58,15 @@ class Environment:
     on_event: Callable[[dict[str, Any]], None] | None = None
     direct: bool = False
     """Whether aligned transfers go round the host's page cache."""
+    latest: deque[dict[str, Any]] = field(default_factory=lambda: deque(maxlen=_LATEST), init=False)
+    """The last events, each with its time of day."""
 
     def new_id(self) -> str:
         return f"{self.rng.getrandbits(64):016x}"
 
     def emit(self, event: str, **details: Any) -> None:
         log.info("%s %s", event, details)
+        brief = {key: value[:_LATEST] if isinstance(value, list) else value for key, value in details.items()}
+        self.latest.append({"time": time.time(), "event": event, **brief})
         if self.on_event:
             self.on_event({"event": event, **details})

@@ -13,9 +13,11 @@ from urllib.parse import quote_from_bytes, unquote_to_bytes
 
 from nestraid.errors import ArrayBusy, NestraidError, UsageError
 from nestraid.upkeep.files import held_directory
+from nestraid_fuse import loop
 
 SUBTYPE = "nestraid"
 _CLOSE_SECONDS = 600
+_UNMOUNT_TRIES = 10
 
 
 def fuse_gap() -> str | None:
@@ -86,7 +88,7 @@ def detach(mountpoint: Path, lazy: bool) -> None:
     )
     if result.returncode:
         if "busy" in result.stderr:
-            raise NestraidError(f"{mountpoint} is in use; close its file and detach any loop device over it first")
+            raise NestraidError(f"{mountpoint} is in use; close its file first")
         raise NestraidError(result.stderr.strip())
 
 
@@ -113,7 +115,15 @@ def unmount(mountpoint: Path) -> Path:
     if not directory:
         raise UsageError(f"no array is mounted at {mountpoint}")
     dead = is_dead(mountpoint)
-    detach(mountpoint, lazy=dead)
+    loop.release(directory, mountpoint / "disk")
+    for tries_left in reversed(range(_UNMOUNT_TRIES)):  # Linux lets go of a loop device's file a moment later.
+        try:
+            detach(mountpoint, lazy=dead)
+            break
+        except NestraidError:
+            if not tries_left:
+                raise
+            time.sleep(0.1)
     if not dead:
         wait_until_free(directory)
     return directory

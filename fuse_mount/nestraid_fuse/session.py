@@ -9,7 +9,9 @@ from pathlib import Path
 import pyfuse3
 import trio
 
-from nestraid.errors import NestraidError
+from nestraid.environment import log
+from nestraid.errors import NestraidError, describe
+from nestraid_fuse import loop
 from nestraid_fuse.filesystem import Blocks, DiskFileSystem
 from nestraid_fuse.mounts import SUBTYPE, source_name
 
@@ -39,10 +41,28 @@ def serve(
         if number != signal.SIGHUP or handler != signal.SIG_IGN:  # Respect nohup.
             signal.signal(number, lambda *_: signalled.set())
 
+    failures: list[Exception] = []
+
+    def release() -> bool:
+        try:
+            loop.release(directory, mountpoint / "disk")
+        except (NestraidError, OSError) as error:
+            log.warning("%s. A second signal ends the mount all the same", describe(error))
+            return False
+        return True
+
     async def watch() -> None:
-        on_ready()
-        while array.running and not signalled.is_set():
+        try:
+            await trio.to_thread.run_sync(on_ready)  # It may use the mount.
+        except Exception as error:
+            failures.append(error)
+        refused = False
+        while array.running and not failures:
             await trio.sleep(_POLL_SECONDS)
+            if signalled.is_set():
+                signalled.clear()
+                if refused or not (refused := not await trio.to_thread.run_sync(release)):
+                    break
         pyfuse3.terminate()
         await trio.to_thread.run_sync(on_signal)
 
@@ -59,6 +79,8 @@ def serve(
             raise NestraidError(f"FUSE refused to mount at {mountpoint}; check your right to mount there") from None
         try:
             trio.run(run)
+            if failures:
+                raise failures[0]
         finally:
             pyfuse3.close(unmount=True)
     finally:

@@ -68,12 +68,16 @@ def _kernel(hardware: bool) -> Any:
     return compiled(numba.cfunc, types.void(*[types.int64] * 4), function)
 
 
+def crc_kernel(block_bytes: int) -> Any:
+    """Return the C function (data, blocks, block_bytes, sums)."""
+    return _kernel(block_bytes % 8 == 0 and "crc32" in cpu_features() and active_isa() != "portable")
+
+
 def crc32c_blocks(data: Buffer, block_bytes: int) -> NDArray[np.uint32]:
     """Return the CRC32C of each block of `data`."""
     view = as_bytes(data)
     if block_bytes < 1 or len(view) % block_bytes:
         raise ValueError(f"{len(view)} bytes are not whole blocks of {block_bytes}")
-    hardware = block_bytes % 8 == 0 and "crc32" in cpu_features() and active_isa() != "portable"
     sums = np.empty(len(view) // block_bytes, np.uint32)
-    _kernel(hardware).ctypes(view.ctypes.data, len(sums), block_bytes, sums.ctypes.data)
+    crc_kernel(block_bytes).ctypes(view.ctypes.data, len(sums), block_bytes, sums.ctypes.data)
     return sums

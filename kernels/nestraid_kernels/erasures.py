@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from nestraid_kernels import field
 from nestraid_kernels.field import INVERSE, PRODUCT
-from nestraid_kernels.jit import compiled
+from nestraid_kernels.jit import announcing, compiled
 
 Numbers = NDArray[np.int64]
 
@@ -130,11 +130,13 @@ def _compiled(function: Any) -> Any:
 
 def count_decodable(system: System, elements: int, deepest: int) -> list[int]:
     """Return how many sets of 0 to `deepest` of the first `elements` elements can be decoded."""
-    counts: list[int] = _compiled(_count)(system, elements, deepest).tolist()
+    with announcing():
+        counts: list[int] = _compiled(_count)(system, elements, deepest).tolist()
     return counts
 
 
 def outlasted(system: System, orders: Numbers) -> Numbers:
     """Return, for each order in which the elements fail, how many failures can be decoded."""
-    lengths: Numbers = _compiled(_outlasted)(system, orders)
+    with announcing():
+        lengths: Numbers = _compiled(_outlasted)(system, orders)
     return lengths

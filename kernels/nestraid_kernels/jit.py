@@ -1,15 +1,40 @@
 """Compile with numba, cached on disk where a directory is writable, and reach raw memory."""
 
+import contextlib
+import functools
 import hashlib
+import logging
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import event
 from numba.extending import intrinsic
 
 _I64 = ir.IntType(64)
+_log = logging.getLogger("nestraid.kernels")
+_log.addHandler(logging.NullHandler())
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    def on_start(self, _: Any) -> None:
+        _announce()
+
+    def on_end(self, _: Any) -> None:
+        """Only the start matters."""
+
+
+@functools.cache
+def _announce() -> None:
+    _log.warning("compiling for this CPU, once; that takes some seconds")
+
+
+def announcing() -> contextlib.AbstractContextManager[Any]:
+    """Say so if the block has to compile, and finds nothing in the cache."""
+    listening: contextlib.AbstractContextManager[Any] = event.install_listener("numba:run_pass", _Announcer())
+    return listening
 
 
 def compiled(
@@ -22,10 +47,11 @@ def compiled(
     """
     digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in (__file__, *uses))).hexdigest()
     function.__qualname__ = f"{function.__name__}_{variant.replace('-', '_')}_{digest[:12]}"
-    try:
-        return decorator(signature, cache=True)(function)
-    except (RuntimeError, OSError):  # No directory takes the cache.
-        return decorator(signature, cache=False)(function)
+    with announcing():
+        try:
+            return decorator(signature, cache=True)(function)
+        except (RuntimeError, OSError):  # No directory takes the cache.
+            return decorator(signature, cache=False)(function)
 
 
 def _at(element: Any) -> Any:

@@ -3,13 +3,7 @@ import os
 import pytest
 
 from nestraid_fuse.mounts import fuse_gap
-from support import nestraid, nestraid_json
-
-
-def test_bench_kernels_agrees_with_isal():
-    report = nestraid_json("bench", "kernels", "--rounds", 1)
-    assert [case["kernel"] for case in report["cases"]] == ["xor", "pq", "rs-10+4"]
-    assert report["isal"].startswith("libisal")
+from support import nestraid
 
 
 @pytest.mark.parametrize("mounted", [True, False])

@@ -15,7 +15,7 @@ import pytest
 
 from nestraid import Array
 from nestraid_bench.workloads.fio import Fio
-from nestraid_fuse import mounts
+from nestraid_fuse import loop, mounts
 from support import kernel_mount, nestraid, nestraid_json, noise
 
 pytestmark = pytest.mark.timeout(200)
@@ -181,3 +181,29 @@ def test_a_mountpoint_that_will_not_do_is_refused(places):
     assert "no array is mounted" in nestraid("unmount", mountpoint, status=2).stderr
     with Array.open(directory):
         assert "in use" in nestraid("mount", directory, mountpoint, "--background", status=1).stderr
+
+
+def test_mount_attaches_a_loop_device_and_unmount_detaches_it(places, tmp_path):
+    directory, mountpoint = places
+    with loop_device(directory / "disk-0.img"):
+        pass  # It skips where there are none.
+    device = nestraid_json("mount", directory, mountpoint, "--background", "--loop")["loop"]
+    try:
+        assert loop.devices_over(mountpoint / "disk") == [device]
+        subprocess.run(["mkfs.ext4", "-q", device], check=True, capture_output=True)
+        (inner := tmp_path / "inner").mkdir()
+        with kernel_mount(device, inner):
+            error = nestraid("unmount", mountpoint, status=1).stderr
+            assert device in error and str(inner) in error
+            (inner / "file").write_text("still there")
+    finally:
+        nestraid("unmount", mountpoint)
+    assert loop.devices_over(mountpoint / "disk") == []
+    assert b"still there" in nestraid("export", directory, "-", text=False).stdout
+
+
+def test_a_loop_device_of_the_users_own_is_named_and_left_alone(nestraid_mount):
+    array = nestraid_mount("5", "1M")
+    with loop_device(array.disk) as device:
+        assert f"losetup -d {device}" in nestraid("unmount", array.mountpoint, status=1).stderr
+        assert loop.devices_over(array.disk) == [device]

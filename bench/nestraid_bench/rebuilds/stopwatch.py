@@ -1,8 +1,10 @@
 """Time one real rebuild of a fully written array, and verify it."""
 
+import contextlib
+import dataclasses
 import os
 import random
-import subprocess
+import re
 import tempfile
 import zlib
 from dataclasses import dataclass
@@ -28,11 +30,16 @@ MODES = {
 }
 
 
+def _in_memory(directory: Path) -> bool:
+    device = directory.stat().st_dev
+    line = rf"^\d+ \d+ {os.major(device)}:{os.minor(device)} .* - (dev)?(tmp|ram)fs "
+    return bool(re.search(line, Path("/proc/self/mountinfo").read_text(errors="replace"), re.MULTILINE))
+
+
 def mode_of(directory: Path, drive: Drive | None, real_time: bool) -> str:
     if drive:
         return "real-time" if real_time else "virtual"
-    kind = subprocess.run(["stat", "-f", "-c", "%T", "--", directory], capture_output=True, text=True).stdout
-    if kind.strip() in ("tmpfs", "ramfs"):
+    if _in_memory(directory):
         return "memory"
     with tempfile.NamedTemporaryFile(dir=directory) as probe:
         try:
@@ -59,18 +66,19 @@ class Stopwatch:
         rng = random.Random(seed)
         clock = VirtualClock() if self.mode == "virtual" else Clock()
         environment = Environment(clock, rng, background=False, direct=self.mode == "direct")
-        with (
-            tempfile.TemporaryDirectory(prefix="nestraid-mttr-", dir=self.directory) as scratch,
-            Array.create(
-                scratch, layout, self.disk_size, self.chunk, drive=self.drive, environment=environment
-            ) as array,
-        ):
-            self._fill(array, rng)
-            node = rng.choice(array.status().members).node.partition(".")[0]
-            victims = [member for member in array.status().members if member.node.partition(".")[0] == node]
-            before = list(map(_checksum, victims))
-            array.fail(node)
-            array.replace(node)
+        with contextlib.ExitStack() as stack:
+            scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="nestraid-mttr-", dir=self.directory))
+            untimed = dataclasses.replace(environment, clock=VirtualClock())
+            with Array.create(
+                scratch, layout, self.disk_size, self.chunk, drive=self.drive, environment=untimed
+            ) as array:
+                self._fill(array, rng)
+                node = rng.choice(array.status().members).node.partition(".")[0]
+                victims = [member for member in array.status().members if member.node.partition(".")[0] == node]
+                before = list(map(_checksum, victims))
+                array.renew(node)
+            # Opened anew, modelled heads start at the first track. On a small disk the way back would count.
+            array = stack.enter_context(Array.open(scratch, environment=environment))
             for member in array.status().members if self.mode == "evicted" else ():
                 with open(member.path, "rb") as file:
                     os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

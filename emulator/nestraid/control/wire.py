@@ -1,14 +1,13 @@
 """The control protocol: one JSON line in; progress lines and one result or error line out."""
 
 import contextlib
-import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
 from nestraid import errors
+from nestraid.devices.nbdwire import short_path
 
 SOCKET_NAME = "control.sock"
 VERSION = 1
@@ -53,11 +52,5 @@ def line(message: Request | Reply) -> bytes:
     return msgspec.json.encode(message) + b"\n"
 
 
-@contextlib.contextmanager
-def socket_path(directory: Path) -> Iterator[str]:
-    """Yield a path to the socket that fits in an address, however deep the directory lies."""
-    fd = os.open(directory, os.O_PATH | os.O_DIRECTORY)
-    try:
-        yield f"/proc/self/fd/{fd}/{SOCKET_NAME}"
-    finally:
-        os.close(fd)
+def socket_path(directory: Path) -> contextlib.AbstractContextManager[str]:
+    return short_path(directory / SOCKET_NAME)

@@ -55,9 +55,5 @@ class Band(NamedTuple):
         for start, end in self.placing.runs(offset, offset + len(data)):
             self.disk.write(self.placing.on_disk(start), data[start - offset : end - offset])
 
-    def reserve_sums(self, offset: int, length: int) -> None:
-        first = self.placing.on_disk(offset)
-        self.disk.reserve_sums(first, self.placing.on_disk(offset + length - 1) + 1 - first)
-
     def next_data(self, offset: int) -> int:
         return self.placing.in_band(self.disk.next_data(self.placing.on_disk(offset)))

@@ -55,10 +55,16 @@ class Medium:
 
     path: Path
     fd = -1
+    stalls = False
+    """Whether a call may take long."""
     native = False
     """Whether bare system calls on `fd` may stand in for the methods."""
     direct_fd: int | None = None
     """The same with O_DIRECT. A call that it refuses for its alignment is done again through the methods."""
+
+    @property
+    def is_open(self) -> bool:
+        return self.fd >= 0
 
     def read_into(self, offset: int, buffer: Bytes) -> None:
         raise NotImplementedError
@@ -69,10 +75,15 @@ class Medium:
     def next_data(self, offset: int) -> int:
         return offset
 
+    def next_hole(self, offset: int) -> int:
+        return offset
+
     def is_at(self, path: Path) -> bool:
         return False
 
     def flush(self) -> None: ...
+
+    def punch(self, offset: int, length: int) -> None: ...
 
     def reserve(self, offset: int, length: int) -> None: ...
 

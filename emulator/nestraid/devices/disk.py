@@ -15,7 +15,7 @@ _serials = itertools.count(1)
 
 
 @functools.cache
-def _sum_of_zeros() -> int:
+def sum_of_zeros() -> int:
     from nestraid_kernels.crc import crc32c_blocks
 
     return int(crc32c_blocks(bytes(BLOCK), BLOCK)[0])
@@ -25,7 +25,7 @@ def block_sums(data: Bytes) -> NDArray[np.uint32]:
     """Return the stored form of each block's CRC32C. It is 0 for zeros, so a hole is valid."""
     from nestraid_kernels.crc import crc32c_blocks
 
-    return crc32c_blocks(data, BLOCK) ^ np.uint32(_sum_of_zeros())
+    return crc32c_blocks(data, BLOCK) ^ np.uint32(sum_of_zeros())
 
 
 class Disk:
@@ -45,7 +45,7 @@ class Disk:
     @property
     def plain(self) -> bool:
         """Whether bare system calls on the file do all that this disk would."""
-        return self.file.native and self.device is self.file and not self._sums_offset and not self.twin
+        return self.file.native and self.device is self.file and not self.twin
 
     def _sums_at(self, offset: int) -> int:
         return self._sums_offset + offset // BLOCK * SUM_BYTES
@@ -72,10 +72,6 @@ class Disk:
         except Unreadable:
             return Ranges((offset, offset + len(buffer)))
         return Ranges.of((offset + block * BLOCK, offset + (block + 1) * BLOCK) for block in wrong)
-
-    def reserve_sums(self, offset: int, length: int) -> None:
-        if self._sums_offset:
-            self.file.reserve(self._sums_at(offset), length // BLOCK * SUM_BYTES)
 
     def write(self, offset: int, data: Bytes) -> None:
         if twin := self.twin:

@@ -13,8 +13,8 @@ from nestraid.errors import ArrayBusy
 from nestraid.ranges import FOREVER, Ranges
 
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
-KEEP_SIZE = 1
-_PAGE = 4096
+KEEP_SIZE, _PUNCH_HOLE = 1, 2
+PAGE = 4096
 
 _fallocate = ctypes.CDLL(None, use_errno=True).fallocate
 _fallocate.argtypes = [ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64]
@@ -32,7 +32,9 @@ class MemberFile(Medium):
     """A file of fixed size, locked while it is open.
 
     If someone cuts it short, a later write past the cut would turn the gap into valid-looking
-    zeros. So the size is checked after every read, and before a write that would restore it.
+    zeros. So the size is checked after a read, before a write that would restore it, and after a
+    write that starts within a page. Any other gap ends where a page does. That lets the compiled
+    executor leave out the check after a read unless a zero stands at a page's end, or at its own.
     """
 
     native = True
@@ -90,12 +92,12 @@ class MemberFile(Medium):
             self._read(offset, buffer)
         except OSError:
             # The host names no range, so find the pages that fail.
-            for start in range(offset - offset % _PAGE, offset + len(buffer), _PAGE):
+            for start in range(offset - offset % PAGE, offset + len(buffer), PAGE):
                 first = max(start, offset)
                 try:
-                    self._read(first, buffer[first - offset : start + _PAGE - offset])
+                    self._read(first, buffer[first - offset : start + PAGE - offset])
                 except OSError:
-                    bad.append((start, start + _PAGE))
+                    bad.append((start, start + PAGE))
         with self._failing():
             self.check_size()
         if bad:
@@ -116,6 +118,17 @@ class MemberFile(Medium):
             done = 0
             while done < len(data):
                 done += os.pwritev(self.fd, [data[done:].data], offset + done, os.RWF_DSYNC if durable else 0)
+            if offset % PAGE:
+                self.check_size()
+
+    def punch(self, offset: int, length: int) -> None:
+        _fallocate(self.fd, KEEP_SIZE | _PUNCH_HOLE, offset, length)  # Where it fails, the zeros stay.
+
+    def next_hole(self, offset: int) -> int:
+        try:
+            return os.lseek(self.fd, offset, os.SEEK_HOLE)
+        except OSError:
+            return offset
 
     def reserve(self, offset: int, length: int) -> None:
         """Allocate a range, so that a full host shows before the write and not in its middle."""

@@ -3,11 +3,11 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from nestraid.devices.device import DiskError, Unreadable
+from nestraid.devices.device import Bytes, DiskError, Unreadable
 from nestraid.engine.datapath import DataPath
 from nestraid.engine.intent import Marks
 from nestraid.engine.jobs import DiskJob
@@ -45,6 +45,14 @@ class Engine:
     def _requests(self) -> Requests:
         return Requests(self.members, self.path, self.locks)
 
+    @functools.cached_property
+    def address_of(self) -> Callable[[Bytes], int]:
+        from nestraid.engine.native import locator
+
+        with _loading:
+            function: Callable[[Bytes], int] = locator()
+        return function
+
     def holding(self, start: int, end: int, exclusive: bool = True) -> contextlib.AbstractContextManager[None]:
         """Hold the stripes of a range of band offsets."""
         return self.locks.held(start // self._chunk, -(-end // self._chunk), exclusive)
@@ -53,17 +61,20 @@ class Engine:
         """Have the block's I/O take its modelled time. Enter it before any lock."""
         return self.pacer.timed() if self.pacer else contextlib.nullcontext()
 
-    def transfer(self, writing: bool, offset: int, length: int, address: int) -> None:
+    def transfer(self, writing: bool, offset: int, length: int, address: int, punching: bool = False) -> None:
         """Move bytes between the array and memory. All that can be moved is, before `DataLoss` is raised."""
+        requests = self._requests
+        if requests.has_short_way and not punching and requests.at_once(writing, offset, length, address):
+            return
         if self.pacer:
             with self.pacer.timed():
-                lost, unreadable = self._requests.transfer(writing, offset, length, address)
+                outcome = requests.transfer(writing, offset, length, address, punching)
         else:
-            lost, unreadable = self._requests.transfer(writing, offset, length, address)
-        if unreadable and not self.members.read_only:
-            self._repair_in_passing(unreadable)
-        if lost:
-            raise DataLoss(Ranges.of(lost).within(offset, offset + length).extents())
+            outcome = requests.transfer(writing, offset, length, address, punching)
+        if outcome.unreadable and not self.members.read_only:
+            self._repair_in_passing(outcome.unreadable)
+        if outcome.lost:
+            raise DataLoss(Ranges.of(outcome.lost).within(offset, offset + length).extents())
 
     def _repair_in_passing(self, unreadable: dict[int, Ranges]) -> None:
         for start, end in union(unreadable):

@@ -8,11 +8,12 @@ holds the job's stripes.
 from collections import Counter
 
 from nestraid.devices.device import DiskError, Gone, Unreadable
+from nestraid.engine import abi
 from nestraid.engine.executor import SCRATCH_BYTES, CountingExecutor, Executor, Failure
 from nestraid.engine.intent import Journal, Marks
 from nestraid.engine.members import Members
 from nestraid.errors import DataLoss, NestraidError, PowerCut
-from nestraid.plan.planner import Damage, Plan, Planner
+from nestraid.plan.planner import Damage, Plan, Planner, Route, Step, Zone
 from nestraid.plan.program import Place
 from nestraid.plan.traffic import Traffic
 from nestraid.ranges import Ranges
@@ -21,12 +22,13 @@ from nestraid.timing.pacer import Pacer
 BATCH_BYTES = 4 << 20
 """What one plan moves, so that its checks are still in the CPU's cache when they are written."""
 _MOST_CELLS = 512
+_ALL_PHASES = abi.READ | abi.SUM | abi.RESERVE | abi.WRITE
 
 
 class Job:
     """What to do, and on return what came of it."""
 
-    for_user = False
+    for_user = punching = False
 
     def __init__(self, batch: int, unreadable: dict[int, Ranges] | None = None) -> None:
         self.batch = batch
@@ -86,14 +88,44 @@ class DataPath:
                 self._after_failed_reads(job, failures)
             elif not program.writes or self._store(plan, start, width, start + (rows - 1) * chunk + width):
                 job.done(plan, start, width)
+                if job.punching:
+                    self.executor.punch_zeros(program)
                 if plan.traffic:
-                    self._observe(job, plan, start, width)
+                    self._observe(job.for_user, plan, start, width)
                 start += (rows - 1) * chunk + width
 
-    def _observe(self, job: Job, plan: Plan, start: int, width: int) -> None:
+    def run_at_once(
+        self, step: Step, zone: Zone, cell: int, route: Route | None, user: int, start: int, width: int
+    ) -> bool:
+        """Do a user's request within one chunk by one compiled call, if nothing has to be announced or recorded.
+
+        Return False, with nothing written, if it has to go through `run`.
+        """
+        members = self._members
+        view = members.view
+        if view.stale or members.shunned:
+            return False
+        plan = self._planner.plan(step, start // self._chunk, 1, view.whole_disks, zone, cell, 1, route)
+        program = plan.program
+        if not plan.routine or program.mask & view.layered:
+            return False
+        if plan.changes and (
+            members.pending or self._journal or not self._marks.covers(program.written_mask, start)
+        ):
+            return False
+        status = self.executor.run(program, _ALL_PHASES, user, start, width)
+        if status == abi.READ_FAILED:
+            return False
+        if status or (plan.changes and members.view is not view):
+            self._write(plan, start, width, start + width)  # It finds out what went wrong, and records that.
+        if plan.traffic:
+            self._observe(True, plan, start, width)
+        return True
+
+    def _observe(self, for_user: bool, plan: Plan, start: int, width: int) -> None:
         if self._pacer:
             self._pacer.note(plan, start, width)
-        if self.metered is not None and job.for_user and plan.traffic:
+        if self.metered is not None and for_user and plan.traffic:
             self.metered[plan.traffic] += width
 
     def _after_failed_reads(self, job: Job, failures: list[Failure]) -> None:

@@ -9,9 +9,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from nestraid.devices.device import Bytes, DiskError, Transient
+from nestraid.devices.disk import BLOCK, sum_of_zeros
 from nestraid.engine import abi
 from nestraid.engine.members import Members
 from nestraid.plan.program import Program, Transfer
+from nestraid.ranges import Ranges
 from nestraid_kernels import active_isa
 
 TRIES = 3
@@ -26,7 +28,7 @@ class Frame(threading.local):
     """A thread's buffers, and the run that they serve: `width` bytes a row, from band offset `start`."""
 
     def __init__(self, bands: int) -> None:
-        self._work = np.empty(3 * bands + 2048, np.int64)
+        self._work = np.empty(abi.SUMS_BYTES // 8 + 3 * bands + 2048, np.int64)
         self.work = self._work.ctypes.data
         self.capacity = 0
         self.memory: Bytes = np.empty(0, np.uint8)
@@ -58,30 +60,54 @@ class Executor:
         rows = config.tree.rows
         self._bands = np.array([(n // rows, *placing[:2]) for n, placing in enumerate(members.placings)], np.int64)
         self._table[abi.BANDS] = self._bands.ctypes.data
+        if config.sums_offset:
+            from nestraid_kernels.crc import crc_kernel
+
+            self._table[abi.SUMS_OFFSET : abi.RESERVED] = (
+                config.sums_offset,
+                crc_kernel(BLOCK).address,
+                sum_of_zeros(),
+            )
+        for name, bands in members.bands.items():
+            if disk := members.disks.get(name):
+                members.row(bands.start)[abi.ALLOCATED] = disk.file.next_hole(config.data_offset)
         self._table[abi.RESERVED] = self._reserved.ctypes.data
         self._array = self._table.ctypes.data
-        self._native = executor().ctypes
+        self._native = executor()
         self._frame = Frame(len(members.placings))
 
-    def load(self, program: Program, user: int, start: int, width: int) -> list[Failure]:
-        """Read, compute, and reserve space for the writes. After a failed read nothing is computed."""
-        frame = self._frame
-        pitch = width + -width % 64
+    def run(self, program: Program, phases: int, user: int, start: int, width: int) -> int:
+        """Run some phases in compiled code. Return 0, or which kind of transfer failed."""
+        frame, pitch = self._frame, width + -width % 64
         if program.scratch_slots * pitch > frame.capacity:
             frame.grow(program.scratch_slots * pitch)
         run = frame.run = (user, frame.scratch, pitch, start, width)
-        status = abi.FAILED
-        if not program.mask & self._members.view.layered:
-            status = self._native(self._array, program.address, abi.READ | abi.SUM | abi.RESERVE, frame.work, *run)
-        if status == abi.FAILED:
+        status: int = self._native(self._array, program.address, phases, frame.work, *run)
+        if status > 0:
+            raise OSError(status, os.strerror(status), str(self._members.directory))
+        return status
+
+    def load(self, program: Program, user: int, start: int, width: int) -> list[Failure]:
+        """Read, compute, and reserve space for the writes. After a failed read nothing is computed."""
+        layered = program.mask & self._members.view.layered
+        if self.run(program, 0 if layered else abi.READ | abi.SUM | abi.RESERVE, user, start, width) or layered:
             if failures := self._each(program.reads, self._read):
                 return failures
-            status = self._native(self._array, program.address, abi.SUM | abi.RESERVE, frame.work, *run)
-            for band, row, slots in program.writes:
-                self._members.band(band).reserve_sums(start + row * self._chunk, len(slots) * width)
-        if status:
-            raise OSError(status, os.strerror(status), str(self._members.directory))
+            self.run(program, abi.SUM | abi.RESERVE, user, start, width)
         return []
+
+    def punch_zeros(self, program: Program) -> None:
+        """Give back the space of the whole pages of zeros that this thread has just stored."""
+        members, base = self._members, self._members.config.data_offset
+        for transfer in (transfer for transfer in program.writes if members.disk(transfer.band).plain):
+            (start, end), row = self._extent(transfer), members.row(transfer.band)
+            parts = zip(range(start, end, self._chunk), self._parts(transfer), strict=True)
+            zeros = Ranges.of((at, at + len(part)) for at, part in parts if not part.max())
+            for first, last in members.placings[transfer.band].disk_ranges(zeros).shifted(base):
+                granules = np.arange(first >> abi.GRANULE_BITS, (last >> abi.GRANULE_BITS) + 1)
+                self._reserved[(row[abi.SERIAL] * abi.SCATTER + granules) % abi.RESERVED_WORDS] = 0
+                row[abi.ALLOCATED] = min(row[abi.ALLOCATED], first)
+                members.disk(transfer.band).file.punch(first, last - first)
 
     def store(self, program: Program) -> list[Failure]:
         """Do the writes of the program that this thread has just loaded. One failure stops no other write."""

@@ -36,6 +36,11 @@ class Marks:
                     members.marks[region] = old | mask
         return True
 
+    def covers(self, mask: int, offset: int) -> bool:
+        """Like `mark` for a write within one chunk, but only if there is nothing to store."""
+        self._recent.add(region := offset // self._region)
+        return not mask & ~self._members.marks.get(region, 0)
+
     def _store(self, mask: int, marks: dict[int, int], durable: bool) -> bool:
         members, sound = self._members, True
         for name in dict.fromkeys(members.names[band] for band in masked_bands(mask)) if self._stored else ():

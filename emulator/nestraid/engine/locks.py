@@ -24,6 +24,8 @@ class StripeLocks:
         claim = (start, end, exclusive, object())
         with self._mutex:
             self._claims.append(claim)
+            if len(self._claims) == 1 and not self.refusal:
+                return claim
             try:
                 while len(self._claims) > 1 and self._blocked(claim):
                     self._waiters += 1

@@ -109,9 +109,12 @@ class Members:
                     if disk and self.environment.direct:
                         disk.file.go_direct()
                     entry = (disk.file.direct_fd or disk.file.fd, disk.serial) if disk else (-1, 0)
-                    self.row(bands.start)[: abi.SERIAL + 1] = entry
+                    row = self.row(bands.start)
+                    row[abi.ALLOCATED] *= row[abi.SERIAL] == entry[1]
+                    row[: abi.SERIAL + 1] = entry
                     self._layered &= ~self.mask(name)
                     self._layered |= 0 if disk and disk.plain else self.mask(name)
+            self.stalls = any(disk.file.stalls for disk in self.disks.values())
             self.update({})
 
     def update(self, slots: dict[str, Slot]) -> None:

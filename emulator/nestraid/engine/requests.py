@@ -13,8 +13,15 @@ from nestraid.plan import planner as steps
 from nestraid.plan.planner import Zone
 from nestraid.ranges import Ranges
 
-Outcome = tuple[list[tuple[int, int]], dict[int, Ranges]]
-"""The starts and ends that are lost, and where the bands could not be read."""
+_STEPS = steps.read, steps.write
+
+
+class Outcome:
+    def __init__(self, punching: bool) -> None:
+        self.punching = punching
+        self.lost: list[tuple[int, int]] = []
+        """Starts and ends."""
+        self.unreadable: dict[int, Ranges] = {}
 
 
 class Requests:
@@ -31,10 +38,29 @@ class Requests:
         self._first_zone = self._addresses.zone_at(0)
         levels = {node.level for node in config.tree.nodes.values() if node.level}
         mirrored = any(word.code.copies for level in levels for word in level.pattern(0).words)
+        self.has_short_way = top.ways == 1 and config.reads != "shortest-queue" and not config.drive
         self._router = Router(members) if mirrored and not members.read_only else None  # md's copies may differ.
 
-    def transfer(self, writing: bool, offset: int, length: int, address: int) -> Outcome:
-        outcome: Outcome = [], {}
+    def at_once(self, writing: bool, offset: int, length: int, address: int) -> bool:
+        """Try the short way for a request within one chunk."""
+        chunk, (zone, _, zone_end) = self._chunk, self._first_zone
+        index, column = divmod(offset, chunk)
+        if not 0 < length <= chunk - column or (offset | length) % self._grain or offset >= zone_end:
+            return False
+        stripe, cell = divmod(index, zone[1])
+        start, route = stripe * chunk + column, None
+        if self._router and not writing:
+            if (view := self._members.view).layered or view.stale:
+                return False  # The long way would route it a second time.
+            route = self._router.route(start, cell, 1, view.whole_disks)
+        claim = self._locks.acquire(stripe, stripe + 1, writing)
+        try:
+            return self._path.run_at_once(_STEPS[writing], zone, cell, route, address, start, length)
+        finally:
+            self._locks.release(claim)
+
+    def transfer(self, writing: bool, offset: int, length: int, address: int, punching: bool) -> Outcome:
+        outcome = Outcome(punching)
         zone, zone_start, zone_end = self._first_zone
         while True:
             if offset >= zone_end and length:
@@ -72,12 +98,12 @@ class Requests:
 
     def _move_part(self, writing: bool, zone: Zone, start: int, size: int, address: int, outcome: Outcome) -> None:
         """Move less than a grain, by way of a whole one."""
-        skip, whole, before = start % self._grain, np.empty(self._grain, np.uint8), len(outcome[0])
+        skip, whole, before = start % self._grain, np.empty(self._grain, np.uint8), len(outcome.lost)
         bounds = start - skip, start - skip + self._grain
         self._move(False, zone, *bounds, whole.ctypes.data, outcome)
         if not writing:
             memory_at(address, size)[:] = whole[skip : skip + size]
-        elif len(outcome[0]) == before:
+        elif len(outcome.lost) == before:
             whole[skip : skip + size] = memory_at(address, size)
             self._move(True, zone, *bounds, whole.ctypes.data, outcome)
 
@@ -110,9 +136,13 @@ class Requests:
         chunk, cells = self._chunk, zone[1]
         step, router = (steps.write, None) if writing else (steps.read, self._router)
         job = Request(step, router, zone, chunk, first, count, column, address)
-        job.batch, job.unreadable = self._batches[cells], outcome[1]
+        job.batch, job.unreadable, job.punching = (
+            self._batches[cells],
+            outcome.unreadable,
+            outcome.punching and writing,
+        )
         if self._members.shunned and not writing:
             job.shunned = self._members.shunned
         self._path.run(job, first // cells * chunk + column, (first + count - 1) // cells * chunk + column + width)
         for piece in job.lost:
-            outcome[0].append(self._addresses.range_of(*piece))
+            outcome.lost.append(self._addresses.range_of(*piece))

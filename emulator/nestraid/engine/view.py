@@ -22,10 +22,11 @@ class View:
     spared: Spared = ()
     layered: int = 0
     """A bit for each band whose I/O must go through its device."""
-    _whole_disks: Damage = field(init=False)
+    whole_disks: Damage = field(init=False)
+    """The damage wherever nothing is stale or unreadable."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_whole_disks", Damage(self.absent, spared=self.spared))
+        object.__setattr__(self, "whole_disks", Damage(self.absent, spared=self.spared))
 
     @classmethod
     def of(cls, config: Config, slots: Mapping[str, Slot], layered: int = 0) -> "View":
@@ -48,7 +49,7 @@ class View:
     def damage_at(self, offset: int, unreadable: Mapping[int, Ranges]) -> tuple[Damage, int]:
         """Return the damage at a band offset, and the offset up to which it stays the same."""
         if not self.stale and not unreadable:
-            return self._whole_disks, FOREVER
+            return self.whole_disks, FOREVER
         stop = FOREVER
         hit: tuple[set[int], set[int]] = set(), set()
         for bands, damaged in zip(hit, (self.stale, unreadable), strict=True):

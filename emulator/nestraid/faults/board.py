@@ -70,10 +70,6 @@ class Board:
         self._power: Power | None = None
         self.rewire()
 
-    @property
-    def may_stall(self) -> bool:
-        return any(live.fault.kind in ("slow", "hang") for live in self._live.values())
-
     def faults(self) -> list[Fault]:
         return [live.fault.public() for live in self._live.values()]
 
@@ -161,6 +157,7 @@ class Board:
         self._unsaved |= bool(replaced)
         self._live = {id: live for id, live in self._live.items() if id not in replaced}
         self._store.faults = [live.fault for live in self._live.values()]
+        self.may_stall = any(fault.kind in ("slow", "hang") for fault in self._store.faults)
         if not any(fault.kind in _POWER_KINDS for fault in self._store.faults):
             self._power = None
         elif not self._power:

@@ -35,7 +35,7 @@ class Power:
 
     def layer(self, file: Medium) -> "CacheLayer":
         with self.lock:
-            self._caches = {file: cache for file, cache in self._caches.items() if file.fd >= 0}
+            self._caches = {file: cache for file, cache in self._caches.items() if file.is_open}
             return self._caches.setdefault(file, CacheLayer(file, self))
 
     def check(self) -> None:
@@ -46,7 +46,7 @@ class Power:
         """Stop all I/O. Return how many writes were dropped, and how many torn."""
         with self.lock:
             self.off = True
-            fates = [fate for file, cache in self._caches.items() if file.fd >= 0 for fate in cache.lose(seed)]
+            fates = [fate for file, cache in self._caches.items() if file.is_open for fate in cache.lose(seed)]
         return fates.count("dropped"), fates.count("torn")
 
 

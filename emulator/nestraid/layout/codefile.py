@@ -1,6 +1,7 @@
-"""Layouts that name a code's file. The code is spelt out in their place, so an array never needs the file again."""
+"""What only a user's layout may hold: a code's file, which is spelt out in its place, and NBD URIs."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import msgspec
@@ -12,6 +13,9 @@ from nestraid.layout.level import Wrong, require
 from nestraid.layout.notation import Shape, parse
 
 VERSION = 1
+_URI = re.compile(r"\bnbds?(?:\+\w+)?://[^\s()]*")
+_MARK = 100_000
+"""Wider than any group of an array."""
 
 
 class _File(msgspec.Struct):
@@ -39,3 +43,25 @@ def read_layout(text: str, directory: Path = Path()) -> Shape:
         return parse(_spell(directory / whole[1]))  # This form takes any name, parentheses too.
     files = re.compile(r"\bcode:([^()]+?\.toml)(?=$|[\s()])", re.IGNORECASE)
     return parse(files.sub(lambda match: _spell(directory / match[1]), str(text)))
+
+
+def split_remotes(text: str) -> tuple[str, dict[str, str]]:
+    """Return a layout in which each NBD URI has become a disk, and the URI of each such node."""
+    uris = _URI.findall(text := str(text))
+    if not uris:
+        return text, {}
+    # With a group of its own width in the place of each URI, the tree tells where they are.
+    marks = iter(range(_MARK, _MARK + len(uris)))
+    marked = read_layout(_URI.sub(lambda _: f"concat:{next(marks)}", text))
+    found = list(_marks(marked, ()))
+    if len(set(uris)) != len(found):
+        raise UsageError("each URI must stand once, for one member; list all members of its group")
+    return _URI.sub("disk", text), {name: uris[width - _MARK] for name, width in found}
+
+
+def _marks(shape: Shape, path: tuple[int, ...]) -> Iterator[tuple[str, int]]:
+    if shape.level and shape.level.width >= _MARK:
+        yield ".".join(map(str, path)), shape.level.width
+    else:
+        for index, member in enumerate(shape.members):
+            yield from _marks(member, (*path, index))

@@ -5,14 +5,17 @@ service, the record that it left at. An older file is wholly stale. A file with 
 ancestor of the newest has diverged, and only the user can say which side is right.
 """
 
+import contextlib
 import os
 from collections import Counter
-from collections.abc import Container
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from pathlib import Path
 
 from msgspec.structs import replace
 
+from nestraid.devices.device import Gone, Unreadable, read_bytes
+from nestraid.devices.remote import LINK_SUFFIX, Remote, read_link
 from nestraid.errors import NestraidError, UsageError
 from nestraid.meta import superblock
 from nestraid.meta.config import Config, file_name
@@ -68,17 +71,29 @@ def scan(directory: Path) -> list[Found]:
 
 
 def examine(path: str, name: str) -> Found:
-    with open(path, "rb", buffering=0) as file:
-        copies = []
-        for offset in superblock.COPIES:
-            try:
-                data = os.pread(file.fileno(), 4096, offset)
-                if (length := superblock.encoded_length(data)) > len(data):
-                    data = os.pread(file.fileno(), length, offset)
-            except OSError:
-                continue
-            copies.append(superblock.decode(data, path))
-        return Found(name, os.fstat(file.fileno()).st_size, tuple(filter(None, copies)))
+    if not name.endswith(LINK_SUFFIX):
+        with open(path, "rb", buffering=0) as file:
+            copies = _copies(path, lambda offset, length: os.pread(file.fileno(), length, offset))
+            return Found(name, os.fstat(file.fileno()).st_size, copies)
+    try:
+        with contextlib.closing(Remote(Path(path), read_link(Path(path)))) as remote:
+            copies = _copies(path, lambda offset, length: read_bytes(remote, offset, length).tobytes())
+            return Found(name, remote.size, copies)
+    except Gone:
+        return Found(name, 0, ())
+
+
+def _copies(path: str, read: Callable[[int, int], bytes]) -> tuple[Superblock, ...]:
+    copies = []
+    for offset in superblock.COPIES:
+        try:
+            data = read(offset, 4096)
+            if (length := superblock.encoded_length(data)) > len(data):
+                data = read(offset, length)
+        except (OSError, Unreadable):
+            continue
+        copies.append(superblock.decode(data, path))
+    return tuple(filter(None, copies))
 
 
 def assemble(
@@ -130,6 +145,8 @@ def assemble(
 
 def _one_array(found: list[Found], where: str, home: int) -> tuple[Config, list[Found]]:
     members = [file for file in found if file.copies]
+    if not members and any(file.name.endswith(LINK_SUFFIX) for file in found):
+        raise NestraidError(f"no remote member of {where} answers with a superblock; start their servers first")
     if not members:
         cure = "its superblocks are damaged" if any(f.name.startswith("disk-") for f in found) else ""
         raise UsageError(f"{where} holds no array: {cure or 'make one with `nestraid create`'}")

@@ -47,6 +47,8 @@ class Damage(NamedTuple):
 class Plan:
     program: Program
     traffic: Traffic | None = None
+    routine = False
+    """Whether it serves everything, and leaves no chunk behind or cured."""
 
     def __init__(self) -> None:
         self.lost: list[tuple[int, int]] = []
@@ -85,6 +87,7 @@ class Planner:
                 lines = stripe_of(self.layout, stripe + row, damage.spared)
                 step(plan, StripeMath(builder, lines, row, erased), damage, *what)
             plan.program = Program(builder, self._isa)
+            plan.routine = not (plan.lost or plan.missed or plan.voided or plan.healed)
             plan.traffic = traffic_of(self.layout, builder) if self._with_traffic else None
             self._cached_words += len(plan.program.words)
             if self._cached_words > _CACHE_WORDS:

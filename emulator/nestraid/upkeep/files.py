@@ -4,12 +4,13 @@ import contextlib
 import itertools
 import os
 import resource
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
-from nestraid.devices.device import DiskError, write_bytes
+from nestraid.devices.device import DiskError, read_bytes, write_bytes
 from nestraid.devices.disk import Disk
 from nestraid.devices.file import MemberFile, hold
+from nestraid.devices.remote import LINK_SUFFIX, Remote, read_link, write_link
 from nestraid.errors import NestraidError, UsageError
 from nestraid.meta import superblock
 from nestraid.meta.assemble import Assembly, scan
@@ -18,6 +19,7 @@ from nestraid.meta.config import ADOPTED_FILE, Config, file_name
 from nestraid.meta.superblock import Record
 
 _OTHER_FILES = 256
+_PIECE = 8 << 20
 
 
 @contextlib.contextmanager
@@ -51,16 +53,53 @@ def allow_open_files(count: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))
 
 
-def _disk(path: Path, config: Config, create: bool = False) -> Disk:
-    return Disk(MemberFile(path, config.file_size, create), config.data_offset, config.sums_offset)
+def open_disk(path: Path, config: Config, create: bool = False) -> Disk:
+    file = (
+        Remote(path, read_link(path)) if path.suffix == LINK_SUFFIX else MemberFile(path, config.file_size, create)
+    )
+    return Disk(file, config.data_offset, config.sums_offset)
 
 
-def blank_disk(path: Path, config: Config) -> Disk:
-    """Make a member file, with the pages allocated that a full host must not keep us from writing."""
+@contextlib.contextmanager
+def _connected(uri: str) -> Iterator[Remote]:
     try:
-        disk = _disk(path, config, create=True)
+        with contextlib.closing(Remote(Path(), uri)) as remote:
+            yield remote
+    except DiskError as error:
+        raise NestraidError(str(error) if uri in str(error) else f"{uri} cannot be read") from None
+
+
+def room_of(uris: Iterable[str]) -> int:
+    """Return the size of the smallest export."""
+    sizes = []
+    for uri in uris:
+        with _connected(uri) as remote:
+            sizes.append(remote.size)
+    if not sizes:
+        raise UsageError("give the size of a disk, as in --disk-size 64M")
+    return min(sizes)
+
+
+def _check_blank(uri: str, size: int) -> None:
+    with _connected(uri) as remote:
+        if remote.size < size:
+            raise UsageError(f"{uri} has {remote.size} bytes, and a member needs {size}")
+        if any(read_bytes(remote, at, min(_PIECE, size - at)).any() for at in range(0, size, _PIECE)):
+            raise NestraidError(f"{uri} holds data; a new member must be all zeros")
+
+
+def blank_disk(path: Path, config: Config, uri: str | None = None) -> Disk:
+    """Make a member file or a link, with the pages allocated that a full host must not keep us from writing."""
+    try:
+        if uri:
+            _check_blank(uri, config.file_size)
+            write_link(path := path.with_suffix(LINK_SUFFIX), uri)
+        disk = open_disk(path, config, create=True)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
+    except DiskError as error:
+        path.unlink()
+        raise NestraidError(str(error)) from None
     try:
         write_bitmap(disk.file, [], durable=False)
         for offset in superblock.COPIES:
@@ -79,7 +118,7 @@ def discard(disk: Disk) -> None:
     disk.file.close()
 
 
-def create_members(directory: Path, config: Config, record_id: str) -> None:
+def create_members(directory: Path, config: Config, record_id: str, uris: Mapping[str, str]) -> None:
     """Make all member files, or none."""
     names = config.slot_names()
     allow_open_files(len(names))
@@ -90,16 +129,18 @@ def create_members(directory: Path, config: Config, record_id: str) -> None:
     try:
         directory.mkdir(parents=True, exist_ok=True)
         with held_directory(directory):
-            taken = [file.name for file in scan(directory) if file.copies]
+            taken = [file.name for file in scan(directory) if file.copies or file.name.endswith(LINK_SUFFIX)]
             taken += [name for name in (*map(file_name, names), ADOPTED_FILE) if os.path.lexists(directory / name)]
             if taken:
                 raise NestraidError(
                     f"{directory} already holds an array member, {taken[0]}; choose another directory"
                 )
+            for uri in uris.values():  # All of them, before one is written.
+                _check_blank(uri, config.file_size)
             record = Record(1, record_id, (), False, record_id, {})
             home, packed = directory.stat().st_ino, superblock.pack_record(record)
             for name in names:
-                disks.append(blank_disk(directory / file_name(name), config))
+                disks.append(blank_disk(directory / file_name(name), config, uris.get(name)))
                 for offset in superblock.COPIES:
                     write_bytes(disks[-1].file, offset, superblock.encode(config, name, name, home, packed))
             for disk in disks:
@@ -107,6 +148,9 @@ def create_members(directory: Path, config: Config, record_id: str) -> None:
             sync_directory(directory)
     except BaseException as error:
         for disk in disks:
+            for offset in superblock.COPIES if isinstance(disk.file, Remote) else ():
+                with contextlib.suppress(DiskError, OSError):  # Leave it blank, for the next attempt.
+                    write_bytes(disk.file, offset, bytes(superblock.COPIES[1]))
             discard(disk)
         for path in made:
             with contextlib.suppress(OSError):
@@ -126,8 +170,10 @@ def open_members(directory: Path, assembly: Assembly) -> Iterator[dict[str, Disk
     try:
         for name in assembly.slots:
             if name in assembly.files:
-                disks[name] = _disk(directory / assembly.files[name], assembly.config)
+                disks[name] = open_disk(directory / assembly.files[name], assembly.config)
         yield disks
+    except DiskError as error:
+        raise NestraidError(f"{error}; try again") from None
     finally:
         for disk in disks.values():
             disk.file.close()
@@ -141,6 +187,7 @@ def set_aside(path: Path) -> None:
 def give_name(disk: Disk, slot: str, members: dict[str, Disk]) -> None:
     """Rename a file after its slot. A stranger there is moved aside; another member is left alone."""
     path = disk.file.path.with_name(file_name(slot))
+    path = path.with_suffix(LINK_SUFFIX) if isinstance(disk.file, Remote) else path
     if os.path.lexists(path):
         if any(other.file.is_at(path) for other in members.values()):
             return

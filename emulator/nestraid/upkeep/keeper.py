@@ -8,15 +8,18 @@ from nestraid.environment import log
 from nestraid.errors import NestraidError, describe
 from nestraid.upkeep.media import Media
 from nestraid.upkeep.rebuild import Rebuilder
+from nestraid.upkeep.returns import reconnect
 
 SWEEP_SECONDS = 5.0
 _POLL_SECONDS = 0.25
+_CALL_SECONDS = 1.0
 
 
 class Keeper:
     def __init__(self, engine: Engine, media: Media, rebuilder: Rebuilder, also: Callable[[], None]) -> None:
         self._engine, self._media, self._rebuilder, self._also = engine, media, rebuilder, also
         self._next_sweep = engine.environment.clock.now() + SWEEP_SECONDS
+        self._next_call = 0.0
         self._thread = threading.Thread(target=self._loop, name="nestraid-keeper", daemon=True)
 
     def start(self) -> None:
@@ -37,6 +40,9 @@ class Keeper:
             self._media.notice_damaged_files()
             with engine.changing():
                 engine.marks.clear_idle(engine.locks)
+        if now >= self._next_call:
+            self._next_call = now + _CALL_SECONDS
+            reconnect(engine, self._media.on_change)
         self._media.use_spares()
         if self._rebuilder.waiters:
             return False

@@ -75,7 +75,7 @@ class Media:
             if members.unsaved and members.pending and members.record.dirty:
                 members.commit()
 
-    def replace(self, nodes: Iterable[str | int], progress: Progress) -> None:
+    def replace(self, nodes: Iterable[str | int], progress: Progress, uri: str | None = None) -> None:
         """Give blank media to each node's disks that are out of service; copy them if none is."""
         blank: list[str] = []
         working: list[str] = []
@@ -84,10 +84,12 @@ class Media:
             failed = [name for name in out if not self._members.slot(name).present]
             blank += failed or out
             working += [] if failed else [name for name in names if name not in out]
+        if uri and len({*blank, *working}) > 1:
+            raise UsageError("a URI stands for one disk; name that disk")
         new: dict[str, tuple[str, Disk]] = {}
         try:
             for name in dict.fromkeys(blank):
-                new[name] = self._blank(name)
+                new[name] = self._blank(name, uri)
             with self._engine.quiet():
                 self._install(
                     {name: (Slot(media, stale=self._all_of(name)), disk) for name, (media, disk) in new.items()}
@@ -97,7 +99,7 @@ class Media:
                 if self._members.disks.get(name) is not disk:
                     files.discard(disk)
         for name in dict.fromkeys(working):
-            self._copy(name, progress)
+            self._copy(name, progress, uri)
 
     def _holds_data(self, name: str) -> bool:
         slot = self._members.slot(name)
@@ -106,9 +108,9 @@ class Media:
     def _all_of(self, name: str) -> Ranges:
         return self._config.whole_disk if name in self._members.bands else Ranges()
 
-    def _blank(self, name: str) -> tuple[str, Disk]:
+    def _blank(self, name: str, uri: str | None) -> tuple[str, Disk]:
         media = self._engine.environment.new_id()
-        return media, files.blank_disk(self._members.directory / f"new-{name}-{media}.img", self._config)
+        return media, files.blank_disk(self._members.directory / f"new-{name}-{media}.img", self._config, uri)
 
     def _install(self, new: dict[str, tuple[Slot, Disk]], vacated: Iterable[str] = ()) -> None:
         """Put disks in slots, with the array quiet. Old files go, unless they may hold lost data."""
@@ -140,10 +142,10 @@ class Media:
                 disk.file.close()
             members.wake.set()
 
-    def _copy(self, name: str, progress: Progress) -> None:
+    def _copy(self, name: str, progress: Progress, uri: str | None) -> None:
         """Copy a disk that stays in service, and swap the copy in. A crash on the way changes nothing."""
         engine, members, size = self._engine, self._members, self._config.disk_size
-        media, twin = self._blank(name)
+        media, twin = self._blank(name, uri)
         old = members.disks[name]
 
         def check_still_copying() -> None:

@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -66,6 +67,8 @@ class Status(msgspec.Struct):
     lost: list[tuple[int, int]]
     """Offsets and lengths. A very long list is cut; `lost_bytes` counts all."""
     lost_bytes: int
+    tolerates: int
+    """How many more disks may fail, whichever they are."""
     members: list[MemberStatus]
     groups: list[GroupStatus]
     spares: list[MemberStatus]
@@ -74,6 +77,9 @@ class Status(msgspec.Struct):
     unclean: bool = False
     """Stopped without being closed, so that the next opening has to resync."""
     rebuild_progress: float | None = None
+    rebuild_seconds_left: float | None = None
+    events: list[dict[str, Any]] = []
+    """The latest, while it runs."""
     last_rebuild: RebuildReport | None = None
 
 
@@ -100,11 +106,11 @@ def _survives(level: Level, failed: list[int]) -> bool:
     return not any(recover(stripe_of(layout, phase), erased).lost for phase in range(layout.period))
 
 
-def _group_states(node: Node, states: dict[str, str], spared: set[str]) -> bool:
+def _group_states(node: Node, states: dict[str, str], whole_disks: set[str]) -> bool:
     """Fill in the groups' states, each judged by its own level. Return whether `node` gives all its data."""
     if not node.level:
-        return states[node.name] == "optimal" or node.name in spared
-    whole = _survives(node.level, [m.index for m in node.members if not _group_states(m, states, spared)])
+        return node.name in whole_disks
+    whole = _survives(node.level, [m.index for m in node.members if not _group_states(m, states, whole_disks)])
     below = {states[member.name] for member in node.members}
     if "rebuilding" in below:
         states[node.name] = "rebuilding"
@@ -113,12 +119,22 @@ def _group_states(node: Node, states: dict[str, str], spared: set[str]) -> bool:
     return whole
 
 
+def _margin(node: Node, whole_disks: set[str]) -> int:
+    """Return a count of further failures that it takes at least to lose a node."""
+    if not node.level:
+        return int(node.name in whole_disks)
+    return sum(sorted(_margin(member, whole_disks) for member in node.members)[: node.level.tolerates + 1])
+
+
 def describe(config: Config, changed: Mapping[str, Slot], directory: Path, paths: Mapping[str, str]) -> Status:
     """Return the status that follows from the slots alone."""
     view, tree = View.of(config, changed), config.tree
     slots = {name: changed.get(name) or Slot(name) for name in config.slot_names()}
     states = {name: _state(config, name, slot) for name, slot in slots.items()}
-    _group_states(tree.top, states, {name for name, slot in changed.items() if slot.spare is not None})
+    settled = not any(slot.present and slot.stale for slot in changed.values())
+    whole = {n for n, slot in slots.items() if states[n] == "optimal" or (settled and slot.spare is not None)}
+    defective = {name for name, slot in changed.items() if slot.defects}
+    _group_states(tree.top, states, whole)
     lost_bytes = view.lost_bytes()
     if lost_bytes and view.lost_bytes(with_defects=False):
         states[tree.top.name] = "failed"
@@ -151,6 +167,7 @@ def describe(config: Config, changed: Mapping[str, Slot], directory: Path, paths
         state=states[tree.top.name],
         lost=lost.extents(),
         lost_bytes=lost_bytes,
+        tolerates=0 if lost_bytes else max(0, _margin(tree.top, whole - defective) - 1),
         members=files[: len(tree.disks)],
         groups=[GroupStatus(n.name, n.shape.head, states[n.name]) for n in tree.nodes.values() if n.level],
         spares=files[len(tree.disks) :],

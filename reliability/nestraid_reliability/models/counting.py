@@ -23,7 +23,10 @@ _ORDERS = 24
 def _warnings(found: Survivors) -> list[str]:
     if found.sampled_from is None:
         return []
-    return [f"the survivors of {found.sampled_from} or more failed disks are sampled, so this is an estimate"]
+    return [
+        f"the survivors of {found.sampled_from} or more failed disks are sampled; a sample misses rare fatal sets, "
+        "so check with --model simulate"
+    ]
 
 
 def _bytes_lost(shape: Shape, given: Assumptions, probability: float) -> float | None:

@@ -23,9 +23,10 @@ from nestraid_reliability.simulation.walk import Batch, Model, run_batch
 _MOST_DISKS = 1024
 _MOST_FAILURES = 1e5
 _BATCHES = 16
-_WORK = 2e9
+_WORK = 6e8
 """Steps times disks. Being no time, it gives the same result on any machine."""
 _LEAST_EFFECTIVE = 100
+_LEAST_STEPS = 20_000
 _SECTOR = 4096
 
 
@@ -110,7 +111,7 @@ def _sample(model: Model, given: Assumptions, stream: int, mapper: Mapper) -> li
         batches += mapper(run_batch, tasks)
         found, work = _estimate(batches), sum(batch.steps for batch in batches) * (len(model.column) + 8)
         narrow = found.effective >= _LEAST_EFFECTIVE and found.margin <= given.precision * found.probability
-        if (narrow and found.missions >= 1000) or work >= _WORK / 2:
+        if (narrow and sum(batch.steps for batch in batches) >= _LEAST_STEPS) or work >= _WORK / 2:
             return batches
         size = min(found.missions // _BATCHES, 1 << 20)
 

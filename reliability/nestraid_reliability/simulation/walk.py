@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from nestraid_kernels import erasures
 from nestraid_kernels.erasures import Numbers, System, broken_owner
-from nestraid_kernels.jit import compiled
+from nestraid_kernels.jit import announcing, compiled
 
 Floats = NDArray[np.float64]
 UP = -1.0
@@ -375,7 +375,8 @@ def run_batch(task: tuple[Model, int, int]) -> Batch:
     """Take the model, the count of missions and a seed."""
     model, missions, seed = task
     own = model.system._replace(work=model.system.work.copy())  # Other threads have the same model.
-    by_failures, by_sector, down, steps = _compiled()(model._replace(system=own), missions, seed)
+    with announcing():
+        by_failures, by_sector, down, steps = _compiled()(model._replace(system=own), missions, seed)
     total = float((estimates := by_failures + by_sector).sum())
     squares = float(((estimates / total) ** 2).sum()) if total else 0.0
     return Batch(missions, total, squares, float(by_sector.sum()), np.flatnonzero(down).tolist(), steps)

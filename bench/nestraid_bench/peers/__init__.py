@@ -1,0 +1,1 @@
+"""nestraid beside a peer, or beside the limit of the I/O beneath."""

@@ -1,0 +1,103 @@
+"""The kernels beside ISA-L: the same buffers, and each side one prepared ctypes call."""
+
+import ctypes
+import functools
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from nestraid.errors import NestraidError
+from nestraid.units import format_size
+from nestraid_bench.peers.rounds import Row, Settings, check, compare, timed
+from nestraid_bench.workloads.poisson import aligned_buffer
+from nestraid_kernels import Combiner, active_isa, check_matrix, field
+from nestraid_kernels.field import Matrix
+
+CHUNKS = (4 << 10, 64 << 10, 16 << 20)
+_BYTES_PER_TURN = 256 << 20
+_AVX2 = {"xor_gen": "xor_gen_avx", "pq_gen": "pq_gen_avx2", "ec_encode_data": "ec_encode_data_avx2"}
+_AVX2_TABLES = "ec_init_tables_base"
+
+
+def _decoding(erased: int) -> Matrix:
+    """Return what restores the first data chunks of a 10+4 code from ten survivors."""
+    solved = field.solve(field.equations(check_matrix(10, 4)), range(erased))
+    matrix = np.array([solved[index] for index in range(erased)])
+    return np.ascontiguousarray(matrix[:, erased : erased + 10])
+
+
+def _cases() -> dict[str, tuple[str, Matrix]]:
+    return {
+        "XOR of 8": ("xor_gen", check_matrix(8, 1)),
+        "P+Q of 8": ("pq_gen", check_matrix(8, 2)),
+        "10+4 encode": ("ec_encode_data", check_matrix(10, 4)),
+        "10+4 decode 2": ("ec_encode_data", _decoding(2)),
+        "10+4 decode 4": ("ec_encode_data", _decoding(4)),
+    }
+
+
+def _isal_call(isal: ctypes.CDLL, name: str, matrix: Matrix, buffers: Matrix) -> Callable[[], None]:
+    (checks, data), length, forced = matrix.shape, buffers.shape[1], active_isa() == "avx2"
+    pointers, tables = (
+        np.array([buffer.ctypes.data for buffer in buffers], np.int64),
+        aligned_buffer(32 * matrix.size),
+    )
+    function, first, number, address = (
+        getattr(isal, _AVX2[name] if forced else name),
+        pointers.ctypes.data,
+        ctypes.c_int,
+        ctypes.c_void_p,
+    )
+    if name == "ec_encode_data":
+        prepare = getattr(isal, _AVX2_TABLES if forced and hasattr(isal, _AVX2_TABLES) else "ec_init_tables")
+        prepare(data, checks, address(matrix.ctypes.data), address(tables.ctypes.data))
+        function.argtypes = [number, number, number, address, address, address]
+        call = functools.partial(function, length, data, checks, tables.ctypes.data, first, first + 8 * data)
+    else:
+        function.argtypes = [number, number, address]
+        call = functools.partial(function, data + checks, length, first)
+    vars(call)["keeps_alive"] = (pointers, tables)
+    return call
+
+
+def _repeat(call: Callable[[], None], count: int) -> None:
+    for _ in range(count):
+        call()
+
+
+def kernels(settings: Settings) -> Iterator[Row]:
+    try:
+        isal = ctypes.CDLL(settings.isal or "libisal.so.2")
+        _ = isal.ec_encode_data
+    except (OSError, AttributeError) as error:
+        raise NestraidError(f"ISA-L cannot be loaded ({error}); `sudo apt-get install libisal2`") from None
+    loaded = re.search(r"/\S*libisal\S*", Path("/proc/self/maps").read_text())
+    peer = Path(settings.isal or (loaded[0] if loaded else "libisal")).name + ", AVX2" * (active_isa() == "avx2")
+    for chunk in CHUNKS[: 2 if settings.brief else None]:
+        memory = aligned_buffer(14 * chunk)
+        memory[:] = np.frombuffer(np.random.default_rng(0).bytes(len(memory)), np.uint8)
+        for name, (routine, matrix) in _cases().items():
+            checks, data = matrix.shape
+            buffers = memory.reshape(14, chunk)[: data + checks]
+            ours, theirs = (
+                Combiner(matrix).bind(list(buffers[:data]), list(buffers[data:])),
+                _isal_call(isal, routine, matrix, buffers),
+            )
+            theirs()
+            expected = buffers[data:].copy()
+            buffers[data:] = 0
+            ours()
+            check(np.array_equal(buffers[data:], expected), f"{name} differs from ISA-L's")
+            count = 1 if settings.brief else max(1, _BYTES_PER_TURN // (data * chunk))
+            mine, others = (timed(functools.partial(_repeat, call, count)) for call in (ours, theirs))
+            yield compare(
+                f"{name}, {format_size(chunk)}",
+                peer,
+                mine,
+                others,
+                count * data * chunk / 1e9,
+                "GB/s",
+                settings.rounds,
+            )

@@ -1,0 +1,34 @@
+"""Trim: write zeros like any other data, and then give back the space of the blocks that are now zero.
+
+Punching a hole where zeros lie changes no content, so it needs neither the bitmap nor the journal.
+"""
+
+import numpy as np
+
+from nestraid.engine.core import Engine
+from nestraid.errors import DataLoss
+
+_PIECE = 8 << 20
+
+
+def trim(engine: Engine, offset: int, length: int, keep_space: bool) -> None:
+    config, end, lost = engine.config, offset + length, []
+    addresses, zeros = config.addresses(config.tree.top), np.zeros(min(length, _PIECE), np.uint8)
+    while offset < end:
+        (_, cells), zone_start, zone_end = addresses.zone_at(offset)
+        stripe = cells * config.chunk
+        row, stop = (offset - zone_start) // stripe, min(end, zone_end)
+        # Where all disks have holes, the array holds zeros already.
+        if not keep_space and stop - offset >= stripe and not engine.members.view.lost_bytes():
+            data = engine.next_data(config.tree.top.bands, row * config.chunk) // config.chunk
+            offset = min(stop, max(offset, zone_start + data * stripe))
+        piece = max(stripe, _PIECE - _PIECE % stripe)
+        stop = min(stop, offset + piece - (offset - zone_start) % stripe)
+        for at in range(offset, stop, _PIECE):
+            try:
+                engine.transfer(True, at, min(_PIECE, stop - at), zeros.ctypes.data, punching=not keep_space)
+            except DataLoss as loss:
+                lost += loss.ranges
+        offset = stop
+    if lost:
+        raise DataLoss(lost)

@@ -1,0 +1,1 @@
+"""Serving an array over NBD."""

@@ -1,0 +1,67 @@
+"""A loop device over a mount's file. A note in the array's directory says which one is ours."""
+
+import os
+import subprocess
+from pathlib import Path
+
+from nestraid.errors import NestraidError
+
+NOTE = "mount.loop"
+_BLOCK = Path("/sys/block")
+
+
+def _losetup(*arguments: str | Path) -> str:
+    environment = os.environ | {"PATH": f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin"}
+    try:
+        result = subprocess.run(
+            ["losetup", *arguments], capture_output=True, text=True, errors="replace", env=environment
+        )
+    except FileNotFoundError:
+        raise NestraidError("losetup is missing; install it with `sudo apt-get install mount`") from None
+    if result.returncode:
+        raise NestraidError(f"{result.stderr.strip()}; loop devices need root")
+    return result.stdout.strip()
+
+
+def attach(directory: Path, disk: Path) -> str:
+    device = _losetup("--find", "--show", "--partscan", disk.absolute())
+    (directory / NOTE).write_text(device)
+    return device
+
+
+def devices_over(disk: Path) -> list[str]:
+    found = []
+    for backing in sorted(_BLOCK.glob("loop*/loop/backing_file")):
+        try:
+            if backing.read_bytes().removesuffix(b"\n") == os.fsencode(disk):
+                found.append(f"/dev/{backing.parts[-3]}")
+        except OSError:
+            continue  # It was detached just now.
+    return found
+
+
+def _user_of(device: str) -> str | None:
+    folder = _BLOCK / Path(device).name
+    numbers = {path.read_text().strip() for path in (folder / "dev", *folder.glob("loop*p*/dev"))}
+    for fields in map(str.split, Path("/proc/self/mountinfo").read_text(errors="replace").splitlines()):
+        if fields[2] in numbers:
+            return f"the file system mounted at {fields[4]}"
+    try:
+        os.close(os.open(device, os.O_RDONLY | os.O_EXCL))
+    except OSError:
+        return next((holder.name for holder in (folder / "holders").iterdir()), "another program")
+    return None
+
+
+def release(directory: Path, disk: Path) -> None:
+    """Detach our loop device, or say what stands in the way of unmounting."""
+    ours = (directory / NOTE).read_text() if (directory / NOTE).exists() else None
+    devices = devices_over(disk)
+    for device in devices:
+        if user := _user_of(device):
+            raise NestraidError(f"{device} is in use by {user}; release that first")
+        if device != ours:
+            raise NestraidError(f"{device} is attached to {disk}; detach it with `losetup -d {device}` first")
+    for device in devices:
+        _losetup("--detach", device)
+    (directory / NOTE).unlink(missing_ok=True)
