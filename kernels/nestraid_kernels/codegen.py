@@ -18,7 +18,7 @@ Value = Any
 
 I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 # By the rows of a pass: as many sources as leave their constants in registers.
-SOURCES_PER_SWEEP = (0, 8, 8, 4, 4)
+SOURCES_PER_SWEEP = (0, 8, 8, 5, 5)
 STEP_BYTES = {"gfni": 128, "gfni-avx2": 64, "avx512": 128, "avx2": 64, "portable": 16}
 _VECTOR_BYTES = {"gfni": 64, "gfni-avx2": 32, "avx512": 64, "avx2": 32, "portable": 16}
 

@@ -15,7 +15,7 @@ from nestraid_kernels.jit import bytes_at, compiled, words_at
 from nestraid_kernels.tables import HEADER_WORDS, PASS_WORDS
 
 # The outputs of one tile stay in the CPU's cache from one sweep to the next.
-_TILE_BYTES = 32 << 10
+_TILE_BYTES = 64 << 10
 
 
 def _sweep(_context: Any, isa: Any, arguments: Any) -> Any:

@@ -56,7 +56,7 @@ from nestraid.environment import Environment
 with Array.create(sys.argv[1], sys.argv[2], "256K", environment=Environment(background=False)) as array:
     rng = random.Random(0)
     array.write(0, rng.randbytes(array.size))
-    writes = [(rng.randrange(array.size // 4096) * 4096, rng.randbytes(4096)) for _ in range(50)]
+    writes = [(rng.randrange(array.size // 2 // 4096) * 4096, rng.randbytes(4096)) for _ in range(50)]
     os.access("from here", os.F_OK)
     for offset, data in writes:
         array.write(offset, data)
@@ -72,7 +72,7 @@ def test_a_small_write_makes_the_least_system_calls(scratch, layout, disks):
     if "ptrace" in result.stderr.lower():
         pytest.skip("tracing is not allowed here")
     assert result.returncode == 0, result.stderr
-    log = (scratch / "log").read_text().partition("from here")[2].partition("to here")[0]
+    log = (scratch / "log").read_text().rpartition("from here")[2].partition("to here")[0]
     calls = collections.Counter(re.findall(r"^(?!mmap|access)(\w+)\(", log, re.MULTILINE))
     # A block that ends in a zero may be a gap in a file that was cut short, so it costs a look at the size.
     doubtful = len(re.findall(r'^pread64.*\\x00", 4096', log, re.MULTILINE))

@@ -41,6 +41,14 @@ def _in_two_threads(pool: ThreadPoolExecutor, write: Callable[[slice], None], co
     list(pool.map(write, (slice(count // 2), slice(count // 2, None))))
 
 
+def _degraded_read(it: Subject) -> float:
+    it.array.fail("0")
+    seconds = timed(it.read)()
+    check(it.buffer.data == it.data.data, "a degraded read gave wrong bytes")
+    it.array.readd("0")
+    return seconds
+
+
 def engine(settings: Settings) -> Iterator[Row]:
     def row(what: str, peer: str, ours: Callable[[], object], theirs: Callable[[], object], size: int) -> Row:
         return compare(what, peer, timed(ours), timed(theirs), size / 1e9, "GB/s", settings.rounds)
@@ -60,10 +68,12 @@ def engine(settings: Settings) -> Iterator[Row]:
         for name, write in (("6:8", it.write), (_BARE, it.bare_write)):
             both = functools.partial(_in_two_threads, pool, write, it.requests)
             yield row(f"{name}, two threads", "one thread", both, write, it.size)
-        with subject("6:8", settings, bare=False) as degraded:
-            degraded.array.fail("0")
-            yield row("6:8 degraded read", "optimal", degraded.read, it.read, it.size)
+        sides = functools.partial(_degraded_read, it), timed(it.read)
+        yield compare("6:8 degraded read", "optimal", *sides, it.size / 1e9, "GB/s", settings.rounds)
         with subject("6:8", settings, bare=False, checksums=True) as summed:
+            for each in (it, summed):
+                each.array.trim(0, each.size)
+            it.fill_beside(summed.write)
             yield row("6:8 write with checksums", "without", summed.write, it.write, it.size)
 
 

@@ -1,16 +1,18 @@
-"""The kernels beside ISA-L: the same buffers, and each side one prepared ctypes call."""
+"""The kernels beside ISA-L: the same buffers, and both called from one compiled loop."""
 
 import ctypes
 import functools
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
+import numba
 import numpy as np
 
 from nestraid.errors import NestraidError
 from nestraid.units import format_size
-from nestraid_bench.peers.rounds import Row, Settings, check, compare, timed
+from nestraid_bench.peers.rounds import Row, Settings, Side, check, compare, timed
 from nestraid_bench.workloads.poisson import aligned_buffer
 from nestraid_kernels import Combiner, active_isa, check_matrix, field
 from nestraid_kernels.field import Matrix
@@ -62,9 +64,18 @@ def _isal_call(isal: ctypes.CDLL, name: str, matrix: Matrix, buffers: Matrix) ->
     return call
 
 
-def _repeat(call: Callable[[], None], count: int) -> None:
+def _loop(function: Any, count: int, a: int, b: int, c: int, d: int, e: int, f: int) -> None:
     for _ in range(count):
-        call()
+        function(a, b, c, d, e, f)
+
+
+_compiled_loop = numba.njit(_loop)
+
+
+def _repeated(call: Any, count: int) -> Side:
+    """Time a prepared call without ctypes, which costs as much as 4 KiB of work. Spare arguments do no harm."""
+    function = ctypes.cast(call.func, ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6))
+    return timed(functools.partial(_compiled_loop, function, count, *call.args, *[0] * (6 - len(call.args))))
 
 
 def kernels(settings: Settings) -> Iterator[Row]:
@@ -91,7 +102,7 @@ def kernels(settings: Settings) -> Iterator[Row]:
             ours()
             check(np.array_equal(buffers[data:], expected), f"{name} differs from ISA-L's")
             count = 1 if settings.brief else max(1, _BYTES_PER_TURN // (data * chunk))
-            mine, others = (timed(functools.partial(_repeat, call, count)) for call in (ours, theirs))
+            mine, others = (_repeated(call, count) for call in (ours, theirs))
             yield compare(
                 f"{name}, {format_size(chunk)}",
                 peer,

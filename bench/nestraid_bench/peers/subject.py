@@ -3,7 +3,7 @@
 import contextlib
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ _REQUEST = 6 << 20
 class Subject:
     """A request is some whole stripes, about 6 MiB. The array's content repeats it."""
 
-    def __init__(self, directory: Path, layout: str, settings: Settings, **options: Any) -> None:
+    def __init__(self, directory: Path, layout: str, settings: Settings, bare: bool, **options: Any) -> None:
         tree = Layout(parse(layout))
         self.directory, self.disks = directory, len(tree.disks)
         self.piece = max(1, _REQUEST // (tree.cells * CHUNK)) * CHUNK
@@ -33,12 +33,14 @@ class Subject:
         self.data, self.buffer = aligned_buffer(self.request), aligned_buffer(self.request)
         self.data[:] = np.frombuffer(np.random.default_rng(0).bytes(self.request), np.uint8)
         self.array = Array.create(directory / "array", layout, self.disk_size, CHUNK, **options)
-        self.write()
-        self.fds: list[int] = []
+        self.fds = [os.open(directory / f"bare{n}", os.O_RDWR | os.O_CREAT) for n in range(self.disks * bare)]
+        self.fill_beside(self.bare_write if bare else lambda _: None)
 
-    def add_bare_files(self) -> None:
-        self.fds = [os.open(self.directory / f"bare{n}", os.O_RDWR | os.O_CREAT) for n in range(self.disks)]
-        self.bare_write()
+    def fill_beside(self, other: Callable[[slice], None]) -> None:
+        """In turns, since the pages that a host hands out first can be a fifth slower than later ones."""
+        for number in range(self.requests):
+            self.write(slice(number, number + 1))
+            other(slice(number, number + 1))
 
     def write(self, part: slice = slice(None)) -> None:
         for offset in range(0, self.size, self.request)[part]:
@@ -76,10 +78,8 @@ class Subject:
 def subject(layout: str, settings: Settings, bare: bool = True, **options: Any) -> Iterator[Subject]:
     """After the block, the array must hold what it was made with."""
     with tempfile.TemporaryDirectory(prefix="nestraid-bench-", dir=settings.place) as scratch:
-        made = Subject(Path(scratch), layout, settings, **options)
+        made = Subject(Path(scratch), layout, settings, bare, **options)
         try:
-            if bare:
-                made.add_bare_files()
             yield made
             made.verify()
         finally:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 
@@ -20,6 +21,7 @@ from nestraid.ranges import Ranges
 from nestraid.timing.pacer import Pacer
 
 _loading = threading.Lock()
+_QUIET_SECONDS, _BATCHES_WHEN_QUIET = 0.02, 16
 
 
 class Engine:
@@ -30,6 +32,7 @@ class Engine:
         self.marks = Marks(members)
         self.closing = threading.Event()
         self._chunk = self.config.chunk
+        self._requested, self._last_request = False, -math.inf
         drive, clock = self.config.drive, self.environment.clock
         self.pacer = Pacer(self.config, drive, clock, members.placings, members.queues) if drive else None
 
@@ -57,13 +60,20 @@ class Engine:
         """Hold the stripes of a range of band offsets."""
         return self.locks.held(start // self._chunk, -(-end // self._chunk), exclusive)
 
+    def batches_at_once(self) -> int:
+        """Return how many batches upkeep may hold now: several only while no user would have to wait for them."""
+        now = self.environment.clock.now()
+        if self._requested:
+            self._requested, self._last_request = False, now
+        return 1 if self.pacer or now < self._last_request + _QUIET_SECONDS else _BATCHES_WHEN_QUIET
+
     def timed(self) -> contextlib.AbstractContextManager[None]:
         """Have the block's I/O take its modelled time. Enter it before any lock."""
         return self.pacer.timed() if self.pacer else contextlib.nullcontext()
 
     def transfer(self, writing: bool, offset: int, length: int, address: int, punching: bool = False) -> None:
         """Move bytes between the array and memory. All that can be moved is, before `DataLoss` is raised."""
-        requests = self._requests
+        requests, self._requested = self._requests, True
         if requests.has_short_way and not punching and requests.at_once(writing, offset, length, address):
             return
         if self.pacer:

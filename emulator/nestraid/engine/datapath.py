@@ -21,6 +21,8 @@ from nestraid.timing.pacer import Pacer
 
 BATCH_BYTES = 4 << 20
 """What one plan moves, so that its checks are still in the CPU's cache when they are written."""
+_STREAMED_BYTES = 512 << 10
+"""What one plan of a stream moves: its scratch stays in the core's own cache."""
 _MOST_CELLS = 512
 _ALL_PHASES = abi.READ | abi.SUM | abi.RESERVE | abi.WRITE
 
@@ -42,6 +44,9 @@ class Job:
 
     def done(self, plan: Plan, start: int, width: int) -> None:
         """Take note of a piece that has run."""
+
+    def count(self, plans: list[Plan], width: int) -> None:
+        """Take note of pieces that have run with nothing to report."""
 
 
 class DataPath:
@@ -93,6 +98,27 @@ class DataPath:
                 if plan.traffic:
                     self._observe(job.for_user, plan, start, width)
                 start += (rows - 1) * chunk + width
+
+    def stream(self, job: Job, start: int, end: int) -> int:
+        """Do the beginning of a job that changes no codeword by one compiled call, and return how far it got.
+
+        It stops before the first stripe with anything to report, and leaves that to `run`.
+        """
+        members, chunk, view = self._members, self._chunk, self._members.view
+        damage, stop = view.damage_at(start, job.unreadable)
+        rows, plans = max(1, job.batch * _STREAMED_BYTES // BATCH_BYTES), list[Plan]()
+        step = rows * chunk
+        for at in range(start, min(stop, end) - step + 1, step) if not (self._pacer or start % chunk) else ():
+            plan = job.plan(self._planner, at, rows, damage)[0]
+            if plan.lost or plan.program.mask & view.layered or plan.program.scratch_slots * chunk > SCRATCH_BYTES:
+                break
+            plans.append(plan)
+        done = self.executor.stream([plan.program for plan in plans], start, step) if plans else 0
+        if done:  # Where nothing is lost, each stripe heals the same bands.
+            if healed := {band for band, _ in plans[0].healed}:
+                members.mark_current((band, start, start + done * step) for band in healed)
+            job.count(plans[:done], chunk)
+        return start + done * step
 
     def run_at_once(
         self, step: Step, zone: Zone, cell: int, route: Route | None, user: int, start: int, width: int

@@ -18,7 +18,7 @@ from nestraid_kernels import active_isa
 
 TRIES = 3
 SCRATCH_BYTES = 32 << 20
-_PAGE = 4096
+_PAGE, _HUGE_PAGE = 4096, 2 << 20
 
 Failure = tuple[int, int, int, Exception]
 """A band, the start and end of the call that failed, and its error."""
@@ -37,8 +37,10 @@ class Frame(threading.local):
         """The caller's buffer, the scratch, its pitch, the start and the width."""
 
     def grow(self, size: int) -> None:
-        memory = np.empty(size + _PAGE, np.uint8)
-        self.memory = memory[-memory.ctypes.data % _PAGE :]
+        page = _HUGE_PAGE if size > _HUGE_PAGE // 8 else _PAGE
+        size += -size % page
+        memory = np.empty(size + page, np.uint8)  # From 4 MiB on, numpy asks for huge pages.
+        self.memory = memory[-memory.ctypes.data % page :]
         self.scratch, self.capacity = self.memory.ctypes.data, size
 
 
@@ -86,6 +88,18 @@ class Executor:
         if status > 0:
             raise OSError(status, os.strerror(status), str(self._members.directory))
         return status
+
+    def stream(self, programs: list[Program], start: int, step: int) -> int:
+        """Run programs over whole chunks, `step` apart, until one fails. Return how many have succeeded."""
+        from nestraid.engine.native import streamer
+
+        frame, addresses = self._frame, np.array([program.address for program in programs], np.int64)
+        if (size := max(program.scratch_slots for program in programs) * self._chunk) > frame.capacity:
+            frame.grow(size)
+        done: int = streamer()(
+            self._array, addresses.ctypes.data, len(programs), frame.work, frame.scratch, start, step
+        )
+        return done
 
     def load(self, program: Program, user: int, start: int, width: int) -> list[Failure]:
         """Read, compute, and reserve space for the writes. After a failed read nothing is computed."""

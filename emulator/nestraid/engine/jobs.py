@@ -73,9 +73,12 @@ class DiskJob(Job):
     def plan(self, planner: Planner, start: int, rows: int, damage: Damage) -> tuple[Plan, int]:
         return planner.plan(self._step, start // self._chunk, rows, damage, self._what), 0
 
+    def count(self, plans: list[Plan], width: int) -> None:
+        self.bytes_read += width * sum(plan.program.read_cells for plan in plans)
+        self.bytes_written += width * sum(plan.program.written_cells for plan in plans)
+
     def done(self, plan: Plan, start: int, width: int) -> None:
-        self.bytes_read += plan.program.read_cells * width
-        self.bytes_written += plan.program.written_cells * width
+        self.count([plan], width)
         for band, row in plan.lost:
             first = start + row * self._chunk
             band = self._lost_band(band)

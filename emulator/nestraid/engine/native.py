@@ -18,6 +18,8 @@ from nestraid.devices.file import KEEP_SIZE, PAGE
 from nestraid.engine import abi
 from nestraid_kernels.jit import bytes_at, call_kernel, compiled, halves_at, words_at
 
+_MOST_PROBED = 16 << 10
+"""Beyond this, a system call is cheaper than a look at each page."""
 _INT, _LONG = types.int32, types.int64
 _preadv = types.ExternalFunction("preadv", _LONG(_INT, _LONG, _INT, _LONG))
 _pwritev = types.ExternalFunction("pwritev", _LONG(_INT, _LONG, _INT, _LONG))
@@ -42,6 +44,8 @@ def _band(array: Any, number: int, start: int, row: int) -> tuple[Any, int, int]
 
 def _may_be_gap(vectors: Any, count: int, offset: int) -> bool:
     """Return whether what was read has a zero at the end of some page, or at its own end. See `MemberFile`."""
+    if count * vectors[1] > _MOST_PROBED:
+        return True
     for index in range(count):
         data, length = bytes_at(vectors[2 * index]), vectors[2 * index + 1]
         for at in range(PAGE - 1 - (offset + index * length) % PAGE, length, PAGE):
@@ -179,23 +183,62 @@ def _run(
     return 0
 
 
+def _all_zero(words: Any, buffers: tuple[int, int, int, int], width: int) -> bool:
+    bits = 0
+    for at in range(words[3], words[4]):
+        content = words_at(_address(words[at], buffers))
+        for index in range(width // 8):
+            bits |= content[index]
+    return not bits
+
+
+def _stream(table: int, programs: int, count: int, work: int, scratch: int, start: int, step: int) -> int:
+    """Run programs, each `step` further on, over the same scratch. Return how many went without a hitch."""
+    chunk = words_at(table)[abi.CHUNK]
+    for index in range(count):
+        program = words_at(programs)[index]
+        if _run(
+            table, program, abi.READ | abi.SUM | abi.WRITE, work, 0, scratch, chunk, start + index * step, chunk
+        ):
+            return index
+        if not _all_zero(words_at(program), (0, chunk, scratch, chunk), chunk):
+            return index
+    return count
+
+
 def _location(view: Any) -> int:
     return int(view.ctypes.data)
 
 
-for _helper in (_address, _band, _may_be_gap, _checksums, _move, _transfer, _reserve_range, _reserve):
+for _helper in (
+    _address,
+    _band,
+    _may_be_gap,
+    _checksums,
+    _move,
+    _transfer,
+    _reserve_range,
+    _reserve,
+    _run,
+    _all_zero,
+):
     register_jitable(_helper)
 
 
 def _entry(function: Any, *arguments: Any) -> Any:
     """Return the compiled function itself. A dispatcher or ctypes would add a microsecond to each call."""
-    decorator = functools.partial(numba.njit, nogil=function is _run)
+    decorator = functools.partial(numba.njit, nogil=function is not _location)
     return compiled(decorator, _LONG(*arguments), function, uses=[abi.__file__]).overloads[arguments].entry_point
 
 
 @functools.cache
 def executor() -> Any:
     return _entry(_run, *[_LONG] * 9)
+
+
+@functools.cache
+def streamer() -> Any:
+    return _entry(_stream, *[_LONG] * 7)
 
 
 @functools.cache

@@ -35,6 +35,7 @@ class Requests:
         self._grain = top.ways * (BLOCK if config.sums_offset else 1)
         """The least that can be moved: a column of each way, and with checksums a block."""
         self._batches = {cells: path.batch(cells) for _, cells in map(top.zone_of, top.zones[:-1])}
+        self._write_batch = path.batch(len(top.bands))
         self._first_zone = self._addresses.zone_at(0)
         levels = {node.level for node in config.tree.nodes.values() if node.level}
         mirrored = any(word.code.copies for level in levels for word in level.pattern(0).words)
@@ -137,7 +138,7 @@ class Requests:
         step, router = (steps.write, None) if writing else (steps.read, self._router)
         job = Request(step, router, zone, chunk, first, count, column, address)
         job.batch, job.unreadable, job.punching = (
-            self._batches[cells],
+            self._write_batch if writing else self._batches[cells],
             outcome.unreadable,
             outcome.punching and writing,
         )

@@ -182,6 +182,7 @@ def verify(plan: Plan, math: StripeMath, _damage: Damage, domain: Node) -> None:
         for check in range(line.code.checks):
             if value := math.syndrome(line, check):
                 plan.syndromes.append((math.row, line, value))
+                math.builder.zeros.append(value)
 
 
 def reseal(plan: Plan, math: StripeMath, damage: Damage, domain: Node) -> None:

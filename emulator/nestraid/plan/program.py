@@ -48,6 +48,8 @@ class Builder:
         self.writes: dict[Place, Value] = {}
         self.sums: list[dict[Value, Terms]] = []
         """Each item's sums have the same sources, and run as one kernel call."""
+        self.zeros: list[Value] = []
+        """What must come out as zeros."""
         self.spans: dict[Value, tuple[int, int]] = {}
         """The first and last band that a sum concerns."""
 
@@ -80,8 +82,8 @@ class Builder:
 class Program:
     """The builder's result, also as int64 words for the compiled executor.
 
-    The words begin with the offsets of the reads, sums, writes and end. A transfer is band, row,
-    count, slots. A sum is table address, source count, output count, source slots, output slots.
+    The words begin with the offsets of the reads, sums, writes, zeros and end. A transfer is band, row,
+    count, slots. A sum is table address, source count, output count, source slots, output slots. A zero is a slot.
     """
 
     def __init__(self, builder: Builder, isa: str) -> None:
@@ -102,8 +104,8 @@ class Program:
             [word for band, row, slots in transfers for word in (band, row, len(slots), *slots)]
             for transfers in (self.reads, self.writes)
         )
-        offsets = np.cumsum([4, len(reads), len(sums), len(writes)]).tolist()
-        self.words = np.array([*offsets, *reads, *sums, *writes], np.int64)
+        offsets = np.cumsum([5, len(reads), len(sums), len(writes), len(builder.zeros)]).tolist()
+        self.words = np.array([*offsets, *reads, *sums, *writes, *map(self.slot, builder.zeros)], np.int64)
         self.address: int = self.words.ctypes.data
 
     def slot(self, value: Value) -> int:

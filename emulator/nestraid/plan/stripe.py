@@ -45,6 +45,8 @@ class StripeMath:
         terms[line.checks[check]] = 1
         if not all(map(self.known, terms)):
             return None
+        if len(terms) > 2 * line.code.checks and self.erased.isdisjoint(line.checks):
+            terms = dict.fromkeys(line.checks, 0) | terms  # With the same sources, a line's sums take one pass.
         return self.builder.sum([(self.old(band), value) for band, value in terms.items()], line.bands)
 
     def affected(self, data: Iterable[int]) -> tuple[list[Line], set[int]]:

@@ -147,6 +147,8 @@ class Rebuilder:
         _, scope, hopeless = self._survey(targets, start, stop)
         rows, unit = engine.path.batch(len(scope)), self._pace.policy.unit or (engine.pacer and _MODELLED_UNIT)
         reach = max(1, unit // chunk // engine.tree.rows) * chunk if unit else rows * chunk
+        if self.waiters and self._pace.policy == Policy():  # Else keep the steps fine.
+            reach *= engine.batches_at_once()
         end = stop if hopeless else min(stop, max(engine.next_data(scope, start), start - start % chunk + reach))
         with engine.holding(start, end):
             # What was seen without the lock may have changed.
@@ -188,7 +190,7 @@ class Rebuilder:
 
     def _restore(self, targets: frozenset[int], rows: int, start: int, end: int, report: RebuildReport) -> None:
         job = DiskJob(self._engine.config, rows, steps.restore, targets)
-        self._engine.path.run(job, start, end)
+        self._engine.path.run(job, self._engine.path.stream(job, start, end), end)
         report.bytes_read += job.bytes_read
         report.bytes_written += job.bytes_written
         self._engine.repair(job.unreadable, start, end)

@@ -53,9 +53,11 @@ def verify(
     for start, stop in area:
         while (start := engine.next_data(domain.bands, start)) < stop:
             job = Verify(engine.config, engine.path, domain)
-            end = min(stop, start + job.batch * engine.config.chunk)
+            batch = job.batch * engine.config.chunk
+            end = min(stop, start + batch * engine.batches_at_once())
             with engine.timed(), engine.holding(start, end):
-                engine.path.run(job, start, end)
+                reached = engine.path.stream(job, start, end)
+                engine.path.run(job, reached, end := min(end, reached + batch))
                 examine(job, start, end)
             yield (start := end)
 

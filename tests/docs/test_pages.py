@@ -1,0 +1,77 @@
+"""The manual's commands run, and its code, links and pictures are current."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from nestraid.layout.kinds import KINDS
+from nestraid.layout.notation import parse
+from nestraid.layout.tree import Layout
+from nestraid_cli.chunkmap import svg
+from nestraid_fuse import mounts
+from support import ROOT, nestraid
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def having(language):
+    return pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, language)], ids=lambda page: page.name)
+
+
+@pytest.fixture
+def desk(tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    yield tmp_path
+    if os.path.ismount(tmp_path / "fs"):
+        subprocess.run(["umount", tmp_path / "fs"], check=True)
+    if mounts.mounted_array(tmp_path / "mnt"):
+        mounts.unmount(tmp_path / "mnt")
+
+
+@having("console")
+def test_the_transcripts_run(page, desk):
+    text = "".join(blocks(page, "console"))
+    if re.search("nestraid (mount|fio)", text) and (gap := mounts.fuse_gap()):
+        pytest.skip(gap)
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin:/sbin"}
+    for prompt, command in re.findall(r"^([$#]) (.*)", text, re.MULTILINE):
+        if prompt == "#" and (os.geteuid() or subprocess.run(["losetup", "-f"], env=environment).returncode):
+            pytest.skip("the rest needs root and loop devices")
+        result = subprocess.run(
+            ["bash", "-o", "pipefail", "-c", command], cwd=desk, env=environment, capture_output=True, timeout=200
+        )
+        assert result.returncode == command.endswith("# exits with 1"), result
+
+
+@having("python")
+def test_the_python_runs(page, desk):
+    (desk / "test_page.py").write_text("\n".join([*blocks(page, "python"), "def test_import(): pass"]))
+    result = subprocess.run([sys.executable, "-m", "pytest", "test_page.py"], cwd=desk, capture_output=True)
+    assert result.returncode == 0, result.stdout.decode()
+
+
+def test_the_scenario_holds(desk):
+    (desk / "s.toml").write_text(blocks(ROOT / "docs" / "scenarios.md", "toml")[0])
+    assert nestraid("run", "s.toml", cwd=desk).stdout
+
+
+def test_each_link_leads_somewhere_and_the_readme_lists_each_page():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text().lower()
+        assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_lies_on_its_disks_as_its_picture_shows(kind):
+    assert f"(img/{kind}.svg)" in (ROOT / "docs" / "layouts.md").read_text()
+    assert (ROOT / "docs" / "img" / f"{kind}.svg").read_text() == svg(Layout(parse(KINDS[kind].example)), None)
