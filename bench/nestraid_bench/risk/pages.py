@@ -36,7 +36,8 @@ def mttdl_page(results: Sequence[dict[str, Any]]) -> Page:
         notes += [f"Warning for {r['layout']}: {warning}" for warning in r["warnings"]]
     first = results[0]
     loss = f"loss in {first['mission_hours'] / YEAR:.3g} y"
-    table = Table(("layout", "disks", "MTTR h", "MTTDL h", "years", loss, "nines", "expected loss"), rows)
+    last = "expected loss" * any(row[-1] for row in rows)
+    table = Table(("layout", "disks", "MTTR h", "MTTDL h", "years", loss, "nines", last), rows)
     bars = Series("MTTDL", [r["layout"] for r in results], [r["mttdl_hours"] for r in results], "bars")
     heading = f"Model {first['model']}, MTTF {first['mttf_hours']:,.0f} h"
     return Page("Mean time to data loss", [heading, table, *notes, Chart("MTTDL", "", "hours", [bars], log_y=True)])

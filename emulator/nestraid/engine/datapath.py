@@ -21,8 +21,6 @@ from nestraid.timing.pacer import Pacer
 
 BATCH_BYTES = 4 << 20
 """What one plan moves, so that its checks are still in the CPU's cache when they are written."""
-_STREAMED_BYTES = 512 << 10
-"""What one plan of a stream moves: its scratch stays in the core's own cache."""
 _MOST_CELLS = 512
 _ALL_PHASES = abi.READ | abi.SUM | abi.RESERVE | abi.WRITE
 
@@ -106,7 +104,7 @@ class DataPath:
         """
         members, chunk, view = self._members, self._chunk, self._members.view
         damage, stop = view.damage_at(start, job.unreadable)
-        rows, plans = max(1, job.batch * _STREAMED_BYTES // BATCH_BYTES), list[Plan]()
+        rows, plans = max(1, job.batch // 2), list[Plan]()
         step = rows * chunk
         for at in range(start, min(stop, end) - step + 1, step) if not (self._pacer or start % chunk) else ():
             plan = job.plan(self._planner, at, rows, damage)[0]
