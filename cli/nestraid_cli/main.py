@@ -1,5 +1,7 @@
 """The command tree, and errors as one or two lines with an exit status."""
 
+import atexit
+import gc
 import logging
 import signal
 import sys
@@ -43,6 +45,9 @@ def _die(message: str, status: int) -> NoReturn:
 
 
 def main() -> NoReturn:
+    # Collecting during the imports and at the exit takes a third of a short command's time.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that an open array is closed.
     logging.basicConfig(format="nestraid: %(message)s")
     try:

@@ -5,17 +5,20 @@ own, at a constant stride, which is what the CPU's prefetcher follows: a loop ov
 inside the sweep is markedly slower.
 """
 
+import functools
 import itertools
+import operator
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
 
-from nestraid_kernels.field import POLYNOMIAL
+from nestraid_kernels.field import POLYNOMIAL, POWER, PRODUCT
 from nestraid_kernels.tables import SHAPES, Shape, constants
 
 Value = Any
 
+_CARRY = POLYNOMIAL & 0xFF
 I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 # By the rows of a pass: as many sources as leave their constants in registers.
 SOURCES_PER_SWEEP = (0, 8, 8, 5, 5)
@@ -57,9 +60,18 @@ class _Vectors:
     def _top_bit(self, vector: Value) -> Value:
         return self.builder.sext(self.builder.icmp_signed("<", vector, self.filled(0)), self.type)
 
+    def _looked_up(self, table: Value, indices: Value) -> Value:
+        name = "llvm.x86.avx512.pshuf.b.512" if self.isa == "avx512" else "llvm.x86.avx2.pshuf.b"
+        return self._call(name, table, indices)
+
     def doubled(self, vector: Value) -> Value:
-        carry = self.builder.and_(self._top_bit(vector), self.filled(POLYNOMIAL & 0xFF))
-        return self.builder.xor(self.builder.add(vector, vector), carry)
+        """Return 2 · vector + the carry: a shuffle gives zero where the top bit is set, in one instruction."""
+        builder, carry = self.builder, self.filled(_CARRY)
+        if self.isa == "portable":
+            unless_top = builder.and_(builder.not_(self._top_bit(vector)), carry)
+        else:
+            unless_top = self._looked_up(carry, vector)
+        return builder.xor(builder.add(vector, vector), unless_top)
 
     def constant(self, address: Value, offset: int) -> list[Value]:
         """Load the vectors by which `product` multiplies with one coefficient."""
@@ -77,9 +89,8 @@ class _Vectors:
                 term = builder.and_(self._top_bit(vector), times_bit)
                 total, vector = builder.xor(total, term), builder.add(vector, vector)
             return total
-        name = "llvm.x86.avx512.pshuf.b.512" if self.isa == "avx512" else "llvm.x86.avx2.pshuf.b"
         low, high = builder.and_(vector, self.filled(15)), builder.lshr(vector, self.filled(4))
-        return builder.xor(self._call(name, constant[0], low), self._call(name, constant[1], high))
+        return builder.xor(self._looked_up(constant[0], low), self._looked_up(constant[1], high))
 
 
 def _sweep(vectors: _Vectors, shape: Shape, count: int, arguments: list[Value]) -> None:
@@ -115,6 +126,9 @@ def _sweep(vectors: _Vectors, shape: Shape, count: int, arguments: list[Value]) 
                 sums[1, lane] = vectors.doubled(sums[1, lane])
             for row, term in enumerate(terms):
                 sums[row, lane] = builder.xor(sums[row, lane], term)
+        for lane in lanes if shape.horner else ():  # Take out the carry that each doubling has added.
+            carries = functools.reduce(operator.xor, PRODUCT[_CARRY, POWER[:count]].tolist())
+            sums[1, lane] = builder.xor(sums[1, lane], vectors.filled(carries))
         for (row, lane), total in sums.items():
             vectors.store(total, builder.add(targets[row], offset), lane)
 

@@ -48,7 +48,7 @@ def kernel(isa: str) -> Any:
             for start in range(0, done, _TILE_BYTES):
                 left, stop = count, min(done, start + _TILE_BYTES)
                 while left:
-                    taken, again = (left - 1) % SOURCES_PER_SWEEP[rows] + 1, adding | (count - left)
+                    taken, again = left // -(-left // SOURCES_PER_SWEEP[rows]), adding | (count - left)
                     left -= taken
                     sweep(isa, (shape, taken, constants, sources, left, outputs, again, start, stop))
             for row in range(rows):
