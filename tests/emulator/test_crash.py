@@ -1,5 +1,6 @@
 """Power cuts and kill -9."""
 
+import contextlib
 import itertools
 import os
 import random
@@ -16,8 +17,9 @@ from nestraid import Array, NestraidError, PowerCut
 from nestraid.layout.lines import stripe_of
 from nestraid.layout.notation import parse
 from nestraid.layout.tree import Layout
+from nestraid.meta import superblock
 from nestraid_bench.experiments.oracle import Oracle
-from support import CHUNK, assert_sound, fill, noise, put, reopened, snapshot, stepped, whole
+from support import CHUNK, assert_sound, fill, flip, noise, put, reopened, snapshot, states, stepped, whole
 
 WRITES = [(100, 700), (CHUNK - 9, CHUNK), None, (CHUNK, 2 * CHUNK), (200, 50)]
 KILL_ROUNDS = int(os.environ.get("NESTRAID_KILL_ROUNDS", "4"))
@@ -127,6 +129,38 @@ def test_dirty_and_degraded_is_refused_and_the_override_works(make):
         array.replace("1")
         array.rebuild()
         assert_sound(array, content)
+
+
+def _copy_a_working_disk(array):
+    array.replace("0")
+
+
+def _swap_a_failed_disk(array):
+    array.fail("0")
+    array.replace("0")
+    array.rebuild()
+
+
+def _open_with_a_damaged_second_superblock(array):
+    array.close()
+    flip(array.path / "disk-0.img", superblock.COPIES[1] + 20)
+    Array.open(array.path, environment=stepped()).close()
+
+
+@pytest.mark.parametrize(
+    "change", [_copy_a_working_disk, _swap_a_failed_disk, _open_with_a_damaged_second_superblock]
+)
+def test_a_cut_at_every_write_of_a_change_of_media_loses_nothing(make, change):
+    for turn in itertools.count(4):
+        content = fill(array := make("5:4", stripes=3))
+        with reopened(array) as array, contextlib.suppress(PowerCut):
+            array.inject("array", "power-cut", at_write=turn // 4, seed=turn)
+            change(array)
+            break
+        with Array.open(array.path, environment=stepped()) as array:
+            assert whole(array) == content
+            assert states(array).keys() <= ({"0"} if change is _swap_a_failed_disk else set())
+    assert turn > 4 * 8
 
 
 WRITER = """

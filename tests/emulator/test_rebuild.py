@@ -197,3 +197,24 @@ def test_a_working_disk_is_copied_while_it_serves(make):
     assert (array.path / "disk-1.img").stat().st_ino != old
     assert states(array) == {"0": "failed"}
     assert whole(array) == content
+
+
+def test_a_rebuild_that_is_asked_for_tries_again_what_one_under_way_gave_up(make):
+    array = make("5:3")
+    content = fill(array)
+    array.renew("0")
+    array.inject("1", "transient", offset=0, length=CHUNK)
+    array.start_rebuild(unit=CHUNK)
+    array.tick()
+    array.clear_fault()
+    assert array.rebuild().bytes_unrecovered == 0
+    assert_sound(array, content)
+
+
+def test_a_repair_whose_write_fails_is_not_called_one(make):
+    array = make("6:4", events=(events := []))
+    content = fill(array)
+    array.inject("1", "transient", offset=0, length=CHUNK)
+    assert array.read(0, array.size) == content
+    starts = {event["event"]: event["ranges"][0][0] for event in events if "ranges" in event}
+    assert starts == {"read-error": 0, "write-error": 0, "repaired": CHUNK}

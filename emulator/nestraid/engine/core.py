@@ -106,6 +106,7 @@ class Engine:
             if bad := ranges - good:
                 unrepaired[band] = bad
                 members.note_defects(band, self._still_unreadable(band, bad))
+            good -= members.view.stale.get(band, Ranges())  # There the write has failed.
             if good and band not in members.view.absent:
                 members.report("repaired", band, good)
         return unrepaired

@@ -8,6 +8,7 @@ Invariants:
 Lock order: stripe locks, then `mutex`.
 """
 
+import functools
 import threading
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -68,6 +69,8 @@ class Members:
         self._saved = self.changed
         self._home = directory.stat().st_ino
         self._farewell: set[str] = set()
+        self._settled: set[int] = set()
+        """The serials of the disks that are known to have a second superblock."""
         self._layered = 0
         self.rewire(self.bands)
 
@@ -227,6 +230,7 @@ class Members:
         """Put a disk that has left back in service, to catch up. The caller holds all stripes, and commits."""
         self.change(name, state="present", rebuilding=bool(self.slot(name).stale))
         self.disks[name].transient_errors = 0
+        self._settled.discard(self.disks[name].serial)
         self.environment.emit("disk-returned", node=name, behind=self.slot(name).stale.total)
         self.wake.set()
 
@@ -296,8 +300,20 @@ class Members:
     def unsaved(self) -> bool:
         return self.changed != self._saved
 
+    def _settle(self, name: str, disk: Disk) -> None:
+        """Give a disk a second copy if it has none, or else a new first copy alone would pass for settled."""
+        if not superblock.read(disk.device, superblock.COPIES[1], name):
+            own = superblock.read(disk.device, superblock.COPIES[0], name)
+            packed = superblock.pack_record(own.record if own else self.record)
+            data = superblock.encode(self.config, name, self.slot(name).media, self._home, packed)
+            write_bytes(disk.device, superblock.COPIES[1], data, durable=True)
+        self._settled.add(disk.serial)
+
     def _try_commit(self, dirty: bool, keep_epoch: bool) -> bool:
         self._flush_disks()
+        for name in self.in_service():
+            if self.disks[name].serial not in self._settled:
+                self.attempt(name, functools.partial(self._settle, name))
         old, new_id = self.record, self.environment.new_id()
         # A disk that still works is told that it has left, so that it cannot pass for current when alone.
         farewell = [name for name in sorted(self._farewell) if name in self.disks and not self.slot(name).present]

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from nestraid.devices.device import Gone, Unreadable, read_bytes
+from nestraid.devices.device import Gone, read_bytes
 from nestraid.devices.remote import LINK_SUFFIX, Remote, read_link
 from nestraid.errors import NestraidError, UsageError
 from nestraid.meta import superblock
@@ -86,13 +86,8 @@ def examine(path: str, name: str) -> Found:
 def _copies(path: str, read: Callable[[int, int], bytes]) -> tuple[Superblock, ...]:
     copies = []
     for offset in superblock.COPIES:
-        try:
-            data = read(offset, 4096)
-            if (length := superblock.encoded_length(data)) > len(data):
-                data = read(offset, length)
-        except (OSError, Unreadable):
-            continue
-        copies.append(superblock.decode(data, path))
+        with contextlib.suppress(OSError):
+            copies.append(superblock.fetch(read, offset, path))
     return tuple(filter(None, copies))
 
 

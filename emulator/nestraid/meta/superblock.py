@@ -8,10 +8,12 @@ write damages one copy only. docs/format.md has the bytes.
 import functools
 import struct
 import zlib
+from collections.abc import Callable
 from typing import Annotated, Literal
 
 import msgspec
 
+from nestraid.devices.device import Device, Unreadable, read_bytes
 from nestraid.errors import NestraidError, NewerFormat
 from nestraid.meta.config import SUPERBLOCK_BYTES, Config
 from nestraid.ranges import Ranges
@@ -119,3 +121,18 @@ def decode(data: bytes, name: str) -> Superblock | None:
         return Superblock(body.config, body.media, int.from_bytes(body.home, "little"), _unpack_record(body.record))
     except (msgspec.DecodeError, zlib.error, UnicodeDecodeError):
         return None
+
+
+def fetch(read: Callable[[int, int], bytes], offset: int, name: str) -> Superblock | None:
+    """Return the copy at `offset`, by a function from an offset and a length to bytes."""
+    try:
+        data = read(offset, 4096)
+        if (length := encoded_length(data)) > len(data):
+            data = read(offset, length)
+    except Unreadable:
+        return None
+    return decode(data, name)
+
+
+def read(device: Device, offset: int, name: str) -> Superblock | None:
+    return fetch(lambda at, length: read_bytes(device, at, length).tobytes(), offset, name)

@@ -58,7 +58,9 @@ class Rebuilder:
         """Have every stale disk in service rebuilt. The policy holds until that is done."""
         members = self._members
         with self._lock, self._engine.changing():
-            self._pace.policy = policy
+            self._pace.policy, self._given_up = policy, {}  # The cause may be gone.
+            if self.current:
+                self.current.bytes_unrecovered = 0
             for band in members.view.stale:
                 members.change(members.names[band], rebuilding=True)
             if members.unsaved:
