@@ -163,6 +163,21 @@ def test_a_cut_at_every_write_of_a_change_of_media_loses_nothing(make, change):
     assert turn > 4 * 8
 
 
+def test_a_second_cut_while_the_first_is_made_good_loses_nothing(make):
+    for first, later, seed in itertools.product(range(1, 8), range(1, 8), range(6)):
+        content = fill(array := make("5:3", stripes=1))
+        with reopened(array) as array:
+            for at_write in (first, first + later):
+                array.inject("array", "power-cut", at_write=at_write, seed=100 * seed + at_write)
+            with pytest.raises(PowerCut):
+                array.write(0, content)
+        with contextlib.suppress(PowerCut):
+            Array.open(array.path, environment=stepped()).close()
+        (array.path / "faults.json").unlink()
+        with Array.open(array.path, environment=stepped()) as array:
+            assert_sound(array, content)
+
+
 WRITER = """
 import itertools, os, random, sys
 from nestraid import Array

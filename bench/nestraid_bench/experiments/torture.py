@@ -122,8 +122,10 @@ class _Round:
         """The bitmap promises nothing for a degraded array, and `none` nothing at all."""
         consistency = self._geometry["consistency"]
         if consistency == "journal" or (consistency == "bitmap" and not self._impaired):
-            at_write, seed = self._rng.randint(1, 120), self._rng.getrandbits(32)
-            self.subject.array.inject("array", "power-cut", at_write=at_write, seed=seed)
+            rng, at_write = self._rng, self._rng.randint(1, 120)
+            for _ in range(rng.choice((1, 1, 2, 3))):  # The later ones strike while the first is made good.
+                self.subject.array.inject("array", "power-cut", at_write=at_write, seed=rng.getrandbits(32))
+                at_write += rng.randint(1, 3 * len(self._tree.disks))
 
     def _fault(self) -> None:
         rng, tree, array = self._rng, self._tree, self.subject.array

@@ -70,7 +70,7 @@ class Members:
         self._home = directory.stat().st_ino
         self._farewell: set[str] = set()
         self._settled: set[int] = set()
-        """The serials of the disks that are known to have a second superblock."""
+        """The serials of the disks whose second superblock has been looked at."""
         self._layered = 0
         self.rewire(self.bands)
 
@@ -301,11 +301,13 @@ class Members:
         return self.changed != self._saved
 
     def _settle(self, name: str, disk: Disk) -> None:
-        """Give a disk a second copy if it has none, or else a new first copy alone would pass for settled."""
-        if not superblock.read(disk.device, superblock.COPIES[1], name):
-            own = superblock.read(disk.device, superblock.COPIES[0], name)
-            packed = superblock.pack_record(own.record if own else self.record)
-            data = superblock.encode(self.config, name, self.slot(name).media, self._home, packed)
+        """Make a disk's second superblock fit to stand alone, before its first is overwritten."""
+        left = self.record.slots.get(name, Slot(name)).left
+        first, second = (superblock.read(disk.device, offset, name) for offset in superblock.COPIES)
+        if record := superblock.settling(first, second, self.record, left):
+            data = superblock.encode(
+                self.config, name, self.slot(name).media, self._home, superblock.pack_record(record)
+            )
             write_bytes(disk.device, superblock.COPIES[1], data, durable=True)
         self._settled.add(disk.serial)
 

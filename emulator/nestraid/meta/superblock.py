@@ -136,3 +136,21 @@ def fetch(read: Callable[[int, int], bytes], offset: int, name: str) -> Superblo
 
 def read(device: Device, offset: int, name: str) -> Superblock | None:
     return fetch(lambda at, length: read_bytes(device, at, length).tobytes(), offset, name)
+
+
+def settling(
+    first: Superblock | None, second: Superblock | None, current: Record, left: tuple[str, ...]
+) -> Record | None:
+    """Return what a disk's second copy must be given before a commit, if anything.
+
+    Without a second copy, a new first one would pass for settled. And where a crash has left the record
+    that makes the disk trusted in the first copy only, a torn write there would make it stale.
+    """
+    if not second:
+        return first.record if first else current
+    trusted = current.id, *left
+    if first and first.record.id in trusted and second.record.id not in trusted:
+        return (
+            first.record if first.record.id == current.id or first.record.generation < current.generation else None
+        )
+    return None
