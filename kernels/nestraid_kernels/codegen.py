@@ -22,7 +22,7 @@ _CARRY = POLYNOMIAL & 0xFF
 I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 # By the rows of a pass: as many sources as leave their constants in registers.
 SOURCES_PER_SWEEP = (0, 8, 8, 5, 5)
-STEP_BYTES = {"gfni": 128, "gfni-avx2": 64, "avx512": 128, "avx2": 64, "portable": 16}
+STEP_BYTES = {"gfni": 256, "gfni-avx2": 64, "avx512": 128, "avx2": 64, "portable": 16}
 _VECTOR_BYTES = {"gfni": 64, "gfni-avx2": 32, "avx512": 64, "avx2": 32, "portable": 16}
 
 
@@ -108,7 +108,8 @@ def _sweep(vectors: _Vectors, shape: Shape, count: int, arguments: list[Value]) 
         ]
         for index in range(count)
     ]
-    lanes = range(0, STEP_BYTES[vectors.isa], vectors.size)
+    # XOR and P+Q gain from four vectors a step; more products need the registers.
+    lanes = range(0, min(STEP_BYTES[vectors.isa], vectors.size * (4 if shape.products < 2 else 2)), vectors.size)
     slots = {
         (row, lane): cgutils.alloca_once(builder, vectors.type) for row in range(len(targets)) for lane in lanes
     }

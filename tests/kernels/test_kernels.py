@@ -48,7 +48,7 @@ def test_every_product(isa):
     assert (outputs == SLOW).all()
 
 
-@pytest.mark.parametrize("length", [0, 1, 15, 16, 63, 64, 65, 255, 256, 321, 4096, 33003])
+@pytest.mark.parametrize("length", [0, 1, 15, 16, 63, 64, 65, 255, 256, 321, 4096, 66003])
 def test_any_shape_length_and_alignment_stays_inside_its_buffers(isa, rng, length):
     for rows, columns, coded in itertools.product(range(1, 10), [0, 1, 2, 3, 4, 5, 6, 7, 8, 19], [False, True]):
         matrix = rng.integers(0, 256, (rows, columns))
