@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -13,6 +14,7 @@ from nestraid.layout.codefile import read_layout  # noqa: E402
 from nestraid.layout.tree import Layout  # noqa: E402
 from support import CHUNK, stepped  # noqa: E402
 
+gc.set_threshold(50_000)  # At its default, the collector takes a sixth of the time.
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
 

@@ -109,12 +109,20 @@ def _count(system: System, elements: int, deepest: int) -> Numbers:
 
 
 def _outlasted(system: System, orders: Numbers) -> Numbers:
-    lengths = np.zeros(len(orders), np.int64)
+    lengths, erased = np.zeros(len(orders), np.int64), np.zeros(len(system.blocks), np.int64)
     for index, order in enumerate(orders):
-        most = len(order)
+        # No block decodes more symbols than it has equations. That settles those without stored columns.
+        most, overfull = 0, False
+        erased[:] = 0
+        while most < len(order) and not overfull:
+            for at in range(system.starts[order[most]], system.starts[order[most] + 1]):
+                block = system.holdings[at, 0]
+                erased[block] += 1
+                overfull |= erased[block] > system.blocks[block, HEIGHT]
+            most += not overfull
         for block in range(len(system.blocks)):
             low = 0
-            if _dependent(system, block, order, most):
+            if erased[block] and system.blocks[block, STORED] >= 0 and _dependent(system, block, order, most):
                 while low + 1 < most:
                     middle = (low + most) // 2
                     low, most = (low, middle) if _dependent(system, block, order, middle) else (middle, most)

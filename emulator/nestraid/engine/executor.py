@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import mmap
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -52,7 +53,8 @@ class Executor:
         config = members.config
         self.isa = active_isa()
         self._members, self._chunk = members, config.chunk
-        self._reserved = np.zeros(abi.RESERVED_WORDS, np.int64)
+        # A mapping is cleared only where it is touched; `np.zeros` may clear it all.
+        self._reserved = np.frombuffer(mmap.mmap(-1, 8 * abi.RESERVED_WORDS, mmap.MAP_PRIVATE), np.int64)
         self._table = np.zeros(abi.RESERVED + 1, np.int64)
         self._table[abi.KERNEL] = kernel(self.isa).address
         self._table[abi.CHUNK] = config.chunk

@@ -1,5 +1,6 @@
 """A layout's codes as the blocks of equations that `nestraid_kernels.erasures` judges."""
 
+import functools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -30,8 +31,13 @@ def level_blocks(level: Level) -> list[Block]:
     """Return the blocks of one group, over its members."""
     if level.any_will_do:
         return [Block(tuple(range(level.width)), level.tolerates, None)]
+    return list(_flat_blocks(level))
+
+
+@functools.lru_cache(4)
+def _flat_blocks(level: Level) -> tuple[Block, ...]:
     layout = Layout(Shape(level, (DISK,)))
-    return domain_blocks(layout, layout.top)
+    return tuple(domain_blocks(layout, layout.top))
 
 
 def domain_blocks(layout: Layout, domain: Node) -> list[Block]:
@@ -51,6 +57,9 @@ def domain_blocks(layout: Layout, domain: Node) -> list[Block]:
 
 def array_blocks(layout: Layout) -> list[Block]:
     """Return the blocks of all domains, over the array's disks."""
+    top = layout.top
+    if top.level and top.redundant and len(top.members) == len(top.disks):
+        return level_blocks(top.level)
     alike = {domain.shape: domain for domain in layout.domains}
     blocks = {shape: domain_blocks(layout, domain) for shape, domain in alike.items()}
     return [block.renamed(domain.disks) for domain in layout.domains for block in blocks[domain.shape]]

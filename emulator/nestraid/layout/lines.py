@@ -9,6 +9,9 @@ from nestraid.layout.kinds.declustered import Declustered
 from nestraid.layout.level import Spot
 from nestraid.layout.tree import Layout, Node
 
+_MOST_REMEMBERED = 128
+"""The bands of a stripe whose lines are kept at hand. Keeping all would cost a large layout too much memory."""
+
 Spared = tuple[tuple[int, int], ...]
 """The disks that a distributed spare stands in for, each with that spare's number in its group."""
 
@@ -37,6 +40,7 @@ class Stripe:
         self.layout, self.phase = layout, phase
         self._lines: dict[tuple[object, ...], Line] = {}
         self._stand_ins = stand_ins(layout, spared)
+        self._through: dict[int, tuple[Line, ...]] = {}
 
     def band_of(self, cell: int) -> int:
         return self.layout.top.chunk_of(self.phase, cell)[0]
@@ -48,8 +52,10 @@ class Stripe:
             cell = group.cell_at(stripe, spot, lane)
         return cell
 
-    def lines_of(self, band: int) -> list[Line]:
+    def lines_of(self, band: int) -> tuple[Line, ...]:
         """Return the lines through a band, lowest first."""
+        if (known := self._through.get(band)) is not None:
+            return known
         copy = self._stand_ins.get(band)
         lines = [copy] if copy else []
         for group, stripe, spot, lane in self._climb(band):
@@ -61,7 +67,10 @@ class Stripe:
                 lines += [self._line(group, stripe, word, lane) for word in pattern.words_at.get(spot, ())]
             elif not copy or band in copy.data:
                 lines.append(self._lines.setdefault((band,), Line(group.depth, ALWAYS_ZERO, (band,))))
-        return lines
+        found = tuple(lines)
+        if len(self._through) < _MOST_REMEMBERED:
+            self._through[band] = found
+        return found
 
     def lines_in(self, domain: Node) -> list[Line]:
         """Return all lines of a domain, upper levels first."""

@@ -22,8 +22,11 @@ class Routing(NamedTuple):
 
 
 @functools.lru_cache(256)
-def routing(layout: Layout, domain: Node, absent: frozenset[int]) -> Routing:
-    """The shares minimise the sum of the squared loads, and so the greatest load (Thomasian, section 7.3)."""
+def routing(layout: Layout, domain: Node, absent: frozenset[int], settled: float = 1e-12) -> Routing:
+    """The shares minimise the sum of the squared loads, and so the greatest load (Thomasian, section 7.3).
+
+    The search ends when no share moves by more than `settled` in a round.
+    """
     phases = min(layout.period, max(1, _MOST_CHUNKS // len(domain.bands)))
     demands: Counter[tuple[int, ...]] = Counter()
     for stripe in (stripe_of(layout, phase) for phase in range(phases)):
@@ -38,11 +41,11 @@ def routing(layout: Layout, domain: Node, absent: frozenset[int]) -> Routing:
     disk = np.concatenate(list(demands)) - domain.disks.start
     demand = np.array(list(demands.values()))[owner] / phases
     share = 1 / np.bincount(owner)[owner]
-    for _ in range(_ROUNDS):
+    for turn in range(_ROUNDS):
         loads = np.bincount(disk, share * demand, len(domain.disks))
         moved = share / loads[disk]  # A copy on a busier disk than its fellows' gives way.
         moved /= np.bincount(owner, moved)[owner]
-        if np.abs(moved - share).max() < 1e-12:
+        if turn % 8 == 0 and np.abs(moved - share).max() < settled:
             break
         share = moved
     parts = np.split(share, np.flatnonzero(np.diff(owner)) + 1)

@@ -25,6 +25,8 @@ Zone = tuple[int, int]
 Route = tuple[float, bool]
 """A pick from 0 to 1 among the copies of a chunk, and whether their shares are to even out the load."""
 
+_SETTLED = 1e-5
+"""A read waits for the shares of the copies, so they are found only roughly."""
 _CACHE_WORDS = 1 << 19
 
 
@@ -116,7 +118,8 @@ def _routed(math: StripeMath, damage: Damage, band: int, pick: float, balanced: 
     live = [copy for copy in math.stripe.copies_of(band) if copy not in math.erased]
     domain = layout.domain_of(band)
     absent = frozenset(b for b in damage.absent if b in domain.bands) if balanced and len(live) > 1 else None
-    if absent and (shares := routing(layout, domain, absent).shares.get(tuple(b // layout.rows for b in live))):
+    disks = tuple(b // layout.rows for b in live)
+    if absent and (shares := routing(layout, domain, absent, _SETTLED).shares.get(disks)):
         return live[bisect(list(itertools.accumulate(shares[:-1])), pick)]
     return live[int(pick * len(live))] if live else band
 
