@@ -3,6 +3,7 @@
 import atexit
 import gc
 import logging
+import os
 import signal
 import sys
 from typing import Annotated, NoReturn
@@ -48,6 +49,7 @@ def main() -> NoReturn:
     # Collecting during the imports and at the exit takes a third of a short command's time.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # No matrix here is large, and its idle threads spin.
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that an open array is closed.
     logging.basicConfig(format="nestraid: %(message)s")
     try:
