@@ -15,6 +15,8 @@ import pytest
 
 from nestraid import Array, DataLoss
 from nestraid.environment import Environment, VirtualClock
+from nestraid.layout.lines import stripe_of
+from nestraid.layout.recovery import recover
 from nestraid.ranges import Ranges
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -59,6 +61,11 @@ def lost_of(array, content):
     for start, end in Ranges((0, array.size)) - Ranges.of((at, at + length) for at, length in lost):
         assert buffer[start:end] == content[start:end], f"wrong bytes from {start} to {end}"
     return lost
+
+
+def survivable(tree, disks):
+    erased = frozenset(band for disk in disks for band in tree.disks[disk].bands)
+    return not any(recover(stripe_of(tree, phase), erased).lost_cells for phase in range(tree.period))
 
 
 def assert_sound(array, content):

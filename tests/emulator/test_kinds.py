@@ -10,13 +10,25 @@ import pytest
 from nestraid import UsageError
 from nestraid.layout.codefile import read_layout
 from nestraid.layout.kinds import KINDS
-from nestraid.layout.lines import stripe_of
 from nestraid.layout.notation import parse
-from nestraid.layout.recovery import recover
 from nestraid.layout.survival import survivors
 from nestraid.layout.tree import Layout
 from nestraid_bench.experiments.torture import torture
-from support import CHUNK, ROOT, assert_sound, fill, flip, lost_of, member, put, reopened, snapshot, states, whole
+from support import (
+    CHUNK,
+    ROOT,
+    assert_sound,
+    fill,
+    flip,
+    lost_of,
+    member,
+    put,
+    reopened,
+    snapshot,
+    states,
+    survivable,
+    whole,
+)
 
 EXAMPLES = [kind.example for kind in KINDS.values()]
 VARIANTS = [
@@ -47,11 +59,6 @@ def failure_sets(tree, rng):
         order = rng.sample(disks, len(disks))
         size = next(size for size in itertools.count(1) if not survivable(tree, order[:size]))
         yield from (tuple(order[: size - 1]), tuple(order[:size]))
-
-
-def survivable(tree, disks):
-    erased = frozenset(band for disk in disks for band in tree.disks[disk].bands)
-    return not any(recover(stripe_of(tree, phase), erased).lost_cells for phase in range(tree.period))
 
 
 @pytest.mark.parametrize("layout", EXAMPLES + VARIANTS + MIXED + NESTED)

@@ -1,4 +1,6 @@
 import itertools
+import subprocess
+import sys
 import time
 
 import pytest
@@ -218,3 +220,27 @@ def test_a_repair_whose_write_fails_is_not_called_one(make):
     assert array.read(0, array.size) == content
     starts = {event["event"]: event["ranges"][0][0] for event in events if "ranges" in event}
     assert starts == {"read-error": 0, "write-error": 0, "repaired": CHUNK}
+
+
+AFTER_THE_FIRST_READ = """
+import sys
+from numba.core import event
+from nestraid import Array
+
+with Array.create(sys.argv[1], "6:5", "2M", checksums=sys.argv[2] == "True") as array:
+    with event.install_recorder("numba:compiler_lock") as first:
+        array.read(0, 1)
+    with event.install_recorder("numba:compiler_lock") as later:
+        array.write(0, bytearray(b"x" * array.size))
+        array.fail("1")
+        array.replace("1")
+        array.rebuild()
+        array.scrub()
+print(bool(first.buffer), bool(later.buffer))
+"""
+
+
+@pytest.mark.parametrize("checksums", [False, True])
+def test_no_compiling_falls_into_a_measured_time(scratch, checksums):
+    command = [sys.executable, "-c", AFTER_THE_FIRST_READ, scratch / "array", str(checksums)]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "True False\n"

@@ -2,13 +2,17 @@ import itertools
 import math
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 
 from nestraid.layout import survival
+from nestraid.layout.equations import array_blocks, system_of
 from nestraid.layout.kinds import KINDS
 from nestraid.layout.notation import parse
 from nestraid.layout.survival import survivors
-from support import data_area, fill, member, nestraid, nestraid_json
+from nestraid.layout.tree import Layout
+from nestraid_kernels.erasures import outlasted
+from support import data_area, fill, member, nestraid, nestraid_json, survivable
 
 
 @pytest.mark.parametrize(
@@ -106,3 +110,13 @@ def test_locate_names_the_bytes_that_a_write_changes(make, layout):
     places = nestraid_json("layout", layout, "--disk-size", size, "--chunk", "4K", "--locate", offset)["located"]
     assert {(place["node"], place["offset"]) for place in places} == changed
     assert data_area(member(array, places[0]["node"]))[places[0]["offset"]] == content[offset] ^ 1
+
+
+@pytest.mark.parametrize("layout", ["6:6", "chained:7", "parity2d:3x3", "5x5:3x4", "60", "strings:4x2,4a,tracks=5"])
+def test_the_failures_that_a_layout_outlasts_are_those_that_the_engine_decodes(layout):
+    tree = Layout(parse(layout))
+    disks = len(tree.disks)
+    orders = np.random.default_rng(0).permuted(np.tile(np.arange(disks), (40, 1)), axis=1)
+    lengths = outlasted(system_of(((0, block) for block in array_blocks(tree)), disks), orders)
+    for order, length in zip(orders, lengths, strict=True):
+        assert survivable(tree, order[:length]) and not survivable(tree, order[: length + 1])

@@ -50,10 +50,7 @@ class Engine:
 
     @functools.cached_property
     def address_of(self) -> Callable[[Bytes], int]:
-        from nestraid.engine.native import locator
-
-        with _loading:
-            function: Callable[[Bytes], int] = locator()
+        function: Callable[[Bytes], int] = self.path.executor.address_of
         return function
 
     def holding(self, start: int, end: int, exclusive: bool = True) -> contextlib.AbstractContextManager[None]:

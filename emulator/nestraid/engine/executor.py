@@ -47,7 +47,7 @@ class Frame(threading.local):
 
 class Executor:
     def __init__(self, members: Members) -> None:
-        from nestraid.engine.native import executor
+        from nestraid.engine.native import executor, locator, streamer
         from nestraid_kernels.kernel import kernel
 
         config = members.config
@@ -77,7 +77,8 @@ class Executor:
                 members.row(bands.start)[abi.ALLOCATED] = disk.file.next_hole(config.data_offset)
         self._table[abi.RESERVED] = self._reserved.ctypes.data
         self._array = self._table.ctypes.data
-        self._native = executor()
+        # All compiled code is loaded here, so that none is in the middle of work that is timed.
+        self._native, self._streamer, self.address_of = executor(), streamer(), locator()
         self._frame = Frame(len(members.placings))
 
     def run(self, program: Program, phases: int, user: int, start: int, width: int) -> int:
@@ -93,12 +94,10 @@ class Executor:
 
     def stream(self, programs: list[Program], start: int, step: int) -> int:
         """Run programs over whole chunks, `step` apart, until one fails. Return how many have succeeded."""
-        from nestraid.engine.native import streamer
-
         frame, addresses = self._frame, np.array([program.address for program in programs], np.int64)
         if (size := max(program.scratch_slots for program in programs) * self._chunk) > frame.capacity:
             frame.grow(size)
-        done: int = streamer()(
+        done: int = self._streamer(
             self._array, addresses.ctypes.data, len(programs), frame.work, frame.scratch, start, step
         )
         return done
