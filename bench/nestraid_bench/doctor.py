@@ -1,13 +1,12 @@
 """What this machine can do, and the cure for each gap."""
 
-import os
 import resource
-import shutil
 from collections.abc import Iterator
 
 import msgspec
 
 from nestraid_bench.workloads.fio import fio_gap
+from nestraid_fuse.loop import loop_gap
 from nestraid_fuse.mounts import fuse_gap
 from nestraid_kernels import IsaError, active_isa, available_isas
 
@@ -20,20 +19,10 @@ class Check(msgspec.Struct):
     detail: str
 
 
-def _loop_gap() -> str | None:
-    if not shutil.which("losetup", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin"):
-        return "losetup is missing; install it with `sudo apt-get install mount`"
-    if not os.path.exists("/dev/loop-control"):
-        return "/dev/loop-control is missing; run `sudo modprobe loop`, or give the container the device"
-    if not os.access("/dev/loop-control", os.W_OK):
-        return "only root may attach loop devices; use sudo for `mount --loop`, or `nestraid serve`"
-    return None
-
-
 def checks() -> Iterator[Check]:
     for name, gap, use in (
         ("FUSE", fuse_gap(), "mount"),
-        ("loop devices", _loop_gap(), "mount --loop"),
+        ("loop devices", loop_gap(), "mount --loop"),
         ("fio", fio_gap(), "fio"),
     ):
         yield Check(name, not gap, gap or f"ready for `nestraid {use}`")

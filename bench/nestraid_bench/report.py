@@ -97,7 +97,6 @@ class Page:
 
 
 def check_report_path(path: Path | None) -> None:
-    """Refuse a wrong name before long work begins."""
     if path and (path.suffix.lower() not in (".html", ".htm") or path.is_dir() or not path.parent.is_dir()):
         raise UsageError(f"the report needs a name that ends in .html, in a directory that exists; not {path}")
 

@@ -14,6 +14,15 @@ if TYPE_CHECKING:
     from nestraid.environment import Progress
     from nestraid_bench.report import Page
 
+
+def _checked_report(path: Path | None) -> Path | None:
+    """Refuse a wrong name before long work begins."""
+    from nestraid_bench.report import check_report_path
+
+    check_report_path(path)
+    return path
+
+
 Dir = Annotated[Path, typer.Argument(metavar="DIR", help="The array's directory.")]
 Nodes = Annotated[list[str], typer.Argument(metavar="NODE...", help="Disks such as 1.2, or groups such as 1.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
@@ -33,7 +42,9 @@ Queue = Annotated[str | None, typer.Option(metavar="fcfs|sstf|scan|satf", help="
 Bus = Annotated[str | None, typer.Option(metavar="RATE", help="Shared by the members of each group: 300MB/s.")]
 Controller = Annotated[str | None, typer.Option(metavar="RATE", help="Each group's parity throughput.")]
 Link = Annotated[str | None, typer.Option(metavar="RATE", help="From each group to its parent.")]
-Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a report with plots.")]
+Report = Annotated[
+    Path | None, typer.Option(metavar="FILE.html", callback=_checked_report, help="Write a report with plots.")
+]
 ThesisUnits = Annotated[bool, typer.Option("--thesis-units", help="Count a disk's bytes as McDonald does.")]
 
 

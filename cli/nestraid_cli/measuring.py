@@ -71,9 +71,7 @@ def measure(
     from nestraid.devices.drive import load_drive
     from nestraid.upkeep.pace import policy_of
     from nestraid_bench.rebuilds import pages, sweep
-    from nestraid_bench.report import check_report_path
 
-    check_report_path(report)
     plan = sweep.Sweep(
         _listed(widths, int, "widths"),
         _listed(levels, str, "levels"),
@@ -159,10 +157,8 @@ def fio(
 
     Example: nestraid fio five six --preset random --report fio.html
     """
-    from nestraid_bench.report import check_report_path
     from nestraid_bench.workloads import states
 
-    check_report_path(report)
     job = paths.pop() if len(paths) > 1 and paths[-1].is_file() else None
     presets = preset or (() if job else tuple(states.PRESETS))
     seconds, most = parse_duration(runtime, "runtime"), parse_size(size)

@@ -95,14 +95,12 @@ def mttdl(
     """
     options = locals().copy()
     from nestraid.layout.codefile import read_layout
-    from nestraid_bench.report import check_report_path
     from nestraid_bench.risk.pages import mttdl_page
     from nestraid_reliability.assumptions import Assumptions, load_fit
     from nestraid_reliability.mttdl import mttdl
     from nestraid_reliability.mttr import THESIS_UNITS
     from nestraid_reliability.parallel import mapping
 
-    check_report_path(report)
     given = {key: options[key] for key in Assumptions.__dataclass_fields__ if options.get(key) is not None}
     for key, value in given.items():
         if key.endswith(("mttf", "mttr")) or key in ("mission", "resupply", "scrub"):
@@ -191,10 +189,8 @@ def reproduce(report: Report = None, json: Json = False) -> None:
 
     Example: nestraid reproduce --report papers.html
     """
-    from nestraid_bench.report import check_report_path
     from nestraid_bench.risk.figures import reproduction_page
     from nestraid_reliability.papers import values
 
-    check_report_path(report)
     found = values()
     present(reproduction_page(found, bool(report)), {"values": found}, json, report)

@@ -337,11 +337,9 @@ class Array:
 
     def status(self) -> Status:
         report = status.current(self._engine.members)
-        for number, member in enumerate(report.members if self.pacer else ()):
-            member.service, member.rebuild_service = copy.deepcopy(self.pacer and self.pacer.service(number)) or (
-                None,
-                None,
-            )
+        for number, member in enumerate(report.members):
+            if self.pacer and (sums := self.pacer.service(number)):
+                member.service, member.rebuild_service = copy.deepcopy(sums)
         done, total = self._rebuilder.progress()
         report.running, report.unclean = self.running, self._halted
         report.rebuild_progress = done / total if total else None

@@ -7,8 +7,9 @@ from fractions import Fraction
 
 from nestraid.errors import UsageError
 
-_NUMBER = r"(\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})"
-_SCIENTIFIC = r"((?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:e[-+]?\d{1,2})?)"
+_DECIMAL = r"(?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})"
+_NUMBER = f"({_DECIMAL})"
+_SCIENTIFIC = rf"({_DECIMAL}(?:e[-+]?\d{{1,2}})?)"
 _PREFIXES = "KMGTPE"
 _SECONDS = {"us": 1e-6, "ms": 1e-3, "": 1, "s": 1, "min": 60, "h": 3600, "d": 86400, "y": 8760 * 3600}
 

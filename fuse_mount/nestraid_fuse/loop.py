@@ -1,6 +1,7 @@
 """A loop device over a mount's file. A note in the array's directory says which one is ours."""
 
 import os
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -8,16 +9,27 @@ from nestraid.errors import NestraidError
 
 NOTE = "mount.loop"
 _BLOCK = Path("/sys/block")
+_NO_LOSETUP = "losetup is missing; install it with `sudo apt-get install mount`"
+
+
+def _losetup_path() -> str | None:
+    return shutil.which("losetup", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin")
+
+
+def loop_gap() -> str | None:
+    if not _losetup_path():
+        return _NO_LOSETUP
+    if not os.path.exists("/dev/loop-control"):
+        return "/dev/loop-control is missing; run `sudo modprobe loop`, or give the container the device"
+    if not os.access("/dev/loop-control", os.W_OK):
+        return "only root may attach loop devices; use sudo for `mount --loop`, or `nestraid serve`"
+    return None
 
 
 def _losetup(*arguments: str | Path) -> str:
-    environment = os.environ | {"PATH": f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin"}
-    try:
-        result = subprocess.run(
-            ["losetup", *arguments], capture_output=True, text=True, errors="replace", env=environment
-        )
-    except FileNotFoundError:
-        raise NestraidError("losetup is missing; install it with `sudo apt-get install mount`") from None
+    if not (program := _losetup_path()):
+        raise NestraidError(_NO_LOSETUP)
+    result = subprocess.run([program, *arguments], capture_output=True, text=True, errors="replace")
     if result.returncode:
         raise NestraidError(f"{result.stderr.strip()}; loop devices need root")
     return result.stdout.strip()

@@ -61,8 +61,9 @@ def serve(
             await trio.sleep(_POLL_SECONDS)
             if signalled.is_set():
                 signalled.clear()
-                if refused or not (refused := not await trio.to_thread.run_sync(release)):
+                if refused or await trio.to_thread.run_sync(release):
                     break
+                refused = True
         pyfuse3.terminate()
         await trio.to_thread.run_sync(on_signal)
 

@@ -13,7 +13,7 @@ import numpy as np
 from nestraid.errors import NestraidError
 from nestraid.units import format_size
 from nestraid_bench.peers.rounds import Row, Settings, Side, check, compare, timed
-from nestraid_bench.workloads.poisson import aligned_buffer
+from nestraid_bench.workloads.buffers import aligned_buffer, aligned_noise
 from nestraid_kernels import Combiner, active_isa, check_matrix, field
 from nestraid_kernels.field import Matrix
 
@@ -87,8 +87,7 @@ def kernels(settings: Settings) -> Iterator[Row]:
     loaded = re.search(r"/\S*libisal\S*", Path("/proc/self/maps").read_text())
     peer = Path(settings.isal or (loaded[0] if loaded else "libisal")).name + ", AVX2" * (active_isa() == "avx2")
     for chunk in CHUNKS[: 2 if settings.brief else None]:
-        memory = aligned_buffer(14 * chunk)
-        memory[:] = np.frombuffer(np.random.default_rng(0).bytes(len(memory)), np.uint8)
+        memory = aligned_noise(14 * chunk)
         for name, (routine, matrix) in _cases().items():
             checks, data = matrix.shape
             buffers = memory.reshape(14, chunk)[: data + checks]

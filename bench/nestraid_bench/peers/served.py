@@ -14,7 +14,7 @@ from pathlib import Path
 
 from nestraid import Array, NestraidError
 from nestraid_bench.peers.rounds import Row, Settings, check, compare
-from nestraid_bench.workloads.fio import Fio, fio_gap
+from nestraid_bench.workloads.fio import fio_gap, run_to_end
 from nestraid_fuse import mounts
 from nestraid_fuse.mount import Options, mount_in_background
 
@@ -51,8 +51,7 @@ def _rows(
 ) -> Iterator[Row]:
     def fio(target: tuple[Path, list[str]], *options: str) -> float:
         """Return the seconds that one request takes."""
-        with Fio(target[0], "--name=bench", *target[1], *options) as running:
-            job = running.result()[0]
+        job = run_to_end(target[0], "--name=bench", *target[1], *options)[0]
         return float(1 / (job["read"]["iops"] + job["write"]["iops"]))
 
     for target in targets:

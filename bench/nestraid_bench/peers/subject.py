@@ -13,7 +13,7 @@ from nestraid import Array
 from nestraid.layout.notation import parse
 from nestraid.layout.tree import Layout
 from nestraid_bench.peers.rounds import Settings, check
-from nestraid_bench.workloads.poisson import aligned_buffer
+from nestraid_bench.workloads.buffers import aligned_buffer, aligned_noise
 
 CHUNK = 64 << 10
 _REQUEST = 6 << 20
@@ -30,8 +30,7 @@ class Subject:
         self.request = self.piece * tree.cells
         self.requests = max(2, ((16 if settings.brief else 384) << 20) // (self.piece * self.disks))
         self.disk_size, self.size = self.piece * self.requests, self.request * self.requests
-        self.data, self.buffer = aligned_buffer(self.request), aligned_buffer(self.request)
-        self.data[:] = np.frombuffer(np.random.default_rng(0).bytes(self.request), np.uint8)
+        self.data, self.buffer = aligned_noise(self.request), aligned_buffer(self.request)
         self.array = Array.create(directory / "array", layout, self.disk_size, CHUNK, **options)
         self.fds = [os.open(directory / f"bare{n}", os.O_RDWR | os.O_CREAT) for n in range(self.disks * bare)]
         self.fill_beside(self.bare_write if bare else lambda _: None)

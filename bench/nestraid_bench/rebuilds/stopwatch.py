@@ -10,14 +10,13 @@ import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from nestraid import Array, NestraidError
 from nestraid.devices.drive import Drive
 from nestraid.environment import Clock, Environment, VirtualClock
 from nestraid.upkeep.pace import Policy
 from nestraid.upkeep.status import MemberStatus
-from nestraid_bench.workloads.poisson import BLOCK, aligned_buffer, poisson_load
+from nestraid_bench.workloads.buffers import aligned_buffer, aligned_noise
+from nestraid_bench.workloads.poisson import BLOCK, poisson_load
 
 _PIECE = 8 << 20
 _MOST_QUEUED_SECONDS = 30
@@ -103,8 +102,7 @@ class Stopwatch:
     def _fill(self, array: Array, rng: random.Random) -> None:
         stripe = array.size // (self.disk_size // self.chunk)
         piece = max(1, _PIECE // stripe) * stripe
-        noise = aligned_buffer(2 * piece)
-        noise[:] = np.frombuffer(np.random.default_rng(rng.getrandbits(64)).bytes(len(noise)), np.uint8)
+        noise = aligned_noise(2 * piece, rng.getrandbits(64))
         for offset in range(0, array.size, piece):
             start = rng.randrange(piece // 512) * 512 // BLOCK * BLOCK
             array.write(offset, noise[start : start + min(piece, array.size - offset)])

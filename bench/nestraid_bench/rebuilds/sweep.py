@@ -57,6 +57,9 @@ class Run(Timing, frozen=True):
     """A digest of all that must be the same for a sweep to be resumed."""
 
 
+_HEADER = (*Run.__struct_fields__, VERSION_COLUMN)
+
+
 class GroupRun(msgspec.Struct):
     layout: str
     seconds: float
@@ -94,9 +97,7 @@ def _earlier(path: Path | None, settings: str) -> list[Run]:
     with at(str(path)):
         rows = [row for _, row in read_rows(path)[1]]
         with path.open("rb") as file:
-            ours = file.readline().decode(errors="replace").strip() == ",".join(
-                [*Run.__struct_fields__, VERSION_COLUMN]
-            )
+            ours = file.readline().decode(errors="replace").strip() == ",".join(_HEADER)
         if not ours or any(row.get("settings") != settings or VERSION_COLUMN not in row for row in rows):
             raise UsageError("it holds other timings than this sweep's; give --csv another name, or delete it")
         try:
@@ -110,7 +111,7 @@ def _append(path: Path, run: Run) -> None:
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     with path.open("ab", buffering=0) as file:
         if not file.tell():
-            writer.writerow([*Run.__struct_fields__, VERSION_COLUMN])
+            writer.writerow(_HEADER)
         writer.writerow([*msgspec.structs.astuple(run), VERSION])
         file.write(text.getvalue().encode())
         os.fsync(file.fileno())

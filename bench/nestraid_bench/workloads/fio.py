@@ -59,3 +59,8 @@ class Fio:
             first = complaints.strip().partition("\n")[0]
             raise NestraidError(f"fio failed: {first or f'exit status {self.process.returncode}'}")
         return jobs
+
+
+def run_to_end(mountpoint: Path, *arguments: str) -> list[dict[str, Any]]:
+    with Fio(mountpoint, *arguments) as running:
+        return running.result()

@@ -6,17 +6,10 @@ import threading
 import time
 from collections.abc import Iterator
 
-import numpy as np
-
 from nestraid import Array
-from nestraid.devices.device import Bytes
+from nestraid_bench.workloads.buffers import aligned_buffer
 
 BLOCK = 4096
-
-
-def aligned_buffer(size: int) -> Bytes:
-    memory = np.zeros(size + BLOCK, np.uint8)
-    return memory[-memory.ctypes.data % BLOCK :][:size]
 
 
 @contextlib.contextmanager

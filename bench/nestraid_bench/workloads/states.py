@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from nestraid.upkeep.pace import policy_of
 from nestraid.upkeep.rebuild import RebuildReport
 from nestraid.upkeep.status import Status
 from nestraid_bench.report import Chart, Page, Series, Table
-from nestraid_bench.workloads.fio import Fio, check_job_file, fio_gap
+from nestraid_bench.workloads.fio import check_job_file, fio_gap, run_to_end
 from nestraid_fuse import mounts
 from nestraid_fuse.mount import Options, mount_in_background
 
@@ -184,17 +185,14 @@ def run_trials(directories: Sequence[Path], trial: Trial, progress: Callable[[in
             status = array.status()
             size = f"--size={min(trial.size, status.size) >> 20}m"
 
-            def fio(*arguments: str, mountpoint: Path = mountpoint, size: str = size) -> list[dict[str, Any]]:
-                with Fio(mountpoint, size, *arguments) as running:
-                    return running.result()
-
-            fio("--name=fill", "--rw=write", "--bs=1m", "--end_fsync=1")  # Holes would flatter reads and rebuilds.
+            # Holes would flatter reads and rebuilds.
+            run_to_end(mountpoint, size, "--name=fill", "--rw=write", "--bs=1m", "--end_fsync=1")
             redundant = survivors(parse(status.layout)).tolerates
             for state in (state for state in trial.states if redundant or state == "optimal"):
                 for name, arguments in jobs.items():
                     progress(len(results), len(directories) * len(trial.states) * len(jobs))
                     with _in_state(array, state, trial.priority) as reports:
-                        result = _result(array, state, name, lambda given=arguments: fio(*given))  # type: ignore[misc]
+                        result = _result(array, state, name, partial(run_to_end, mountpoint, size, *arguments))
                     if seconds := sum(report.seconds for report in reports):
                         result.rebuild_rate = sum(report.bytes_written for report in reports) / seconds
                     results.append(result)

@@ -14,6 +14,7 @@ import numpy as np
 from nestraid import stored
 from nestraid.devices import nbdwire as nbd
 from nestraid.devices.device import Bytes, Gone, Medium, Transient, Unreadable
+from nestraid.devices.file import PAGE
 from nestraid.devices.nbdwire import Command, Offers
 from nestraid.errors import UsageError, describe
 from nestraid.ranges import Ranges
@@ -21,7 +22,6 @@ from nestraid.ranges import Ranges
 LINK_SUFFIX = ".nbd"
 VERSION = 1
 _PORT = 10809
-_PAGE = 4096
 
 
 class _Link(msgspec.Struct):
@@ -118,7 +118,7 @@ class Remote(Medium):
                 self.size, self._offers = struct.unpack(">QH", data[2:])
             elif kind == nbd.INFO_BLOCK_SIZE:
                 least, _, most = struct.unpack(">III", data[2:])
-                self._most = max(_PAGE, min(most, nbd.MAX_PAYLOAD))
+                self._most = max(PAGE, min(most, nbd.MAX_PAYLOAD))
                 if least > 1:
                     raise ConnectionError(f"it takes only blocks of {least} bytes, and a member must take any")
         if answer != nbd.Answer.ACK or self._offers & Offers.READ_ONLY:
@@ -153,7 +153,7 @@ class Remote(Medium):
         """The server names no range, so halve a read that fails down to pages."""
         if not len(buffer) or (len(buffer) <= self._most and not self._call(Command.READ, offset, buffer)):
             return Ranges()
-        if (half := (offset + len(buffer) // 2 + _PAGE - 1) // _PAGE * _PAGE - offset) >= len(buffer):
+        if (half := (offset + len(buffer) // 2 + PAGE - 1) // PAGE * PAGE - offset) >= len(buffer):
             return Ranges((offset, offset + len(buffer)))
         return self._read(offset, buffer[:half]) | self._read(offset + half, buffer[half:])
 

@@ -73,10 +73,7 @@ class Engine:
         requests, self._requested = self._requests, True
         if requests.has_short_way and not punching and requests.at_once(writing, offset, length, address):
             return
-        if self.pacer:
-            with self.pacer.timed():
-                outcome = requests.transfer(writing, offset, length, address, punching)
-        else:
+        with self.timed():
             outcome = requests.transfer(writing, offset, length, address, punching)
         if outcome.unreadable and not self.members.read_only:
             self._repair_in_passing(outcome.unreadable)

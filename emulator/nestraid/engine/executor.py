@@ -11,6 +11,7 @@ import numpy as np
 
 from nestraid.devices.device import Bytes, DiskError, Transient
 from nestraid.devices.disk import BLOCK, sum_of_zeros
+from nestraid.devices.file import PAGE
 from nestraid.engine import abi
 from nestraid.engine.members import Members
 from nestraid.plan.program import Program, Transfer
@@ -19,7 +20,7 @@ from nestraid_kernels import active_isa
 
 TRIES = 3
 SCRATCH_BYTES = 32 << 20
-_PAGE, _HUGE_PAGE = 4096, 2 << 20
+_HUGE_PAGE = 2 << 20
 
 Failure = tuple[int, int, int, Exception]
 """A band, the start and end of the call that failed, and its error."""
@@ -38,7 +39,7 @@ class Frame(threading.local):
         """The caller's buffer, the scratch, its pitch, the start and the width."""
 
     def grow(self, size: int) -> None:
-        page = _HUGE_PAGE if size > _HUGE_PAGE // 8 else _PAGE
+        page = _HUGE_PAGE if size > _HUGE_PAGE // 8 else PAGE
         size += -size % page
         memory = np.empty(size + page, np.uint8)  # From 4 MiB on, numpy asks for huge pages.
         self.memory = memory[-memory.ctypes.data % page :]

@@ -1,7 +1,7 @@
 """A layout's codes as the blocks of equations that `nestraid_kernels.erasures` judges."""
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from nestraid.layout.level import Level
 from nestraid.layout.lines import Line, stripe_of
 from nestraid.layout.notation import DISK, Shape
-from nestraid.layout.tree import Layout, Node
+from nestraid.layout.tree import Layout
 from nestraid_kernels.erasures import System
 
 _ALIKE_PHASES = 12
@@ -27,42 +27,33 @@ class Block(NamedTuple):
         return self._replace(elements=tuple(names[element] for element in self.elements))
 
 
-def level_blocks(level: Level) -> list[Block]:
+def level_blocks(level: Level) -> Sequence[Block]:
     """Return the blocks of one group, over its members."""
     if level.any_will_do:
         return [Block(tuple(range(level.width)), level.tolerates, None)]
-    return list(_flat_blocks(level))
+    return domain_blocks(Shape(level, (DISK,)))
 
 
 @functools.lru_cache(4)
-def _flat_blocks(level: Level) -> tuple[Block, ...]:
-    layout = Layout(Shape(level, (DISK,)))
-    return tuple(domain_blocks(layout, layout.top))
-
-
-def domain_blocks(layout: Layout, domain: Node) -> list[Block]:
+def domain_blocks(shape: Shape) -> tuple[Block, ...]:
     """Return the blocks of all levels of a domain together, over its disks."""
+    layout = Layout(shape)
+    top = layout.top
     # In a large product of MDS codes the phases differ only by rare accidents of the coefficients.
-    alike = len(domain.disks) > _LARGE and all(node.level.any_will_do for node in domain.walk() if node.level)
+    alike = shape.disks > _LARGE and all(node.level.any_will_do for node in top.walk() if node.level)
     blocks: dict[Block, None] = {}
     for phase in range(min(layout.period, _ALIKE_PHASES) if alike else layout.period):
-        lines = stripe_of(layout, phase).lines_in(domain)
-        bare = set(domain.bands).difference(*(line.bands for line in lines))
+        lines = stripe_of(layout, phase).lines_in(top)
+        bare = set(top.bands).difference(*(line.bands for line in lines))
         parts = [*map(_block, _connected(lines)), *(Block((band,), 0, None) for band in bare)]
         for part in parts:
-            disks = tuple(band // layout.rows - domain.disks.start for band in part.elements)
-            blocks[part._replace(elements=disks)] = None
-    return list(blocks)
+            blocks[part._replace(elements=tuple(band // layout.rows for band in part.elements))] = None
+    return tuple(blocks)
 
 
 def array_blocks(layout: Layout) -> list[Block]:
     """Return the blocks of all domains, over the array's disks."""
-    top = layout.top
-    if top.level and top.redundant and len(top.members) == len(top.disks):
-        return level_blocks(top.level)
-    alike = {domain.shape: domain for domain in layout.domains}
-    blocks = {shape: domain_blocks(layout, domain) for shape, domain in alike.items()}
-    return [block.renamed(domain.disks) for domain in layout.domains for block in blocks[domain.shape]]
+    return [block.renamed(domain.disks) for domain in layout.domains for block in domain_blocks(domain.shape)]
 
 
 def _connected(lines: list[Line]) -> Iterator[list[Line]]:

@@ -202,12 +202,11 @@ def _of_unequal(shape: Shape) -> Survivors:
 def _across_levels(shape: Shape) -> Survivors:
     if not shape.level or set(shape.members) == {DISK}:
         return _by_levels(shape)
-    layout = Layout(shape)
-    if not layout.top.redundant:
+    if not Layout(shape).top.redundant:
         return _side_by_side(Counter(_key(_across_levels(member)) for member in shape.members))
     from nestraid.layout.equations import domain_blocks
 
-    return _counted(domain_blocks(layout, layout.top), shape.disks, _by_levels(shape))
+    return _counted(domain_blocks(shape), shape.disks, _by_levels(shape))
 
 
 def survivors(shape: Shape, cooperative: bool = False) -> Survivors:

@@ -42,10 +42,10 @@ def _survival(shape: Shape, with_strings: bool) -> tuple[int, list[list[Decimal]
     tree, rng, disks = Layout(shape), np.random.default_rng(0), shape.disks
     counts, strings = survivors(shape, True).counts[: _MOST_DISKS_DOWN + 1], strings_of(tree)
     table = [[Decimal(count) / math.comb(disks, k) for k, count in enumerate(counts)]]
-    system = system_of(((0, block) for block in array_blocks(tree)), disks) if with_strings else None
+    if not with_strings:
+        return len(strings), table
+    system = system_of(((0, block) for block in array_blocks(tree)), disks)
     for down in range(1, min(len(strings), _MOST_STRINGS_DOWN) + 1):
-        if not system:
-            break
         orders, places = [], []
         for _ in range(_SAMPLES):
             failed = [disk for string in rng.choice(len(strings), down, replace=False) for disk in strings[string]]

@@ -44,7 +44,7 @@ def _model(tree: Layout, given: Assumptions) -> Model:
         for group in groups
         if group.level and not cooperative
         for block in level_blocks(group.level)
-    ] or [(number[tree.top], block) for block in domain_blocks(tree, tree.top)]
+    ] or [(number[tree.top], block) for block in domain_blocks(tree.top.shape)]
     sources = [([disk], 0.0) for disk in tree.top.disks]
     sources += [(string, 1 / given.string_mttf) for string in strings_of(tree) if given.string_mttf]
     lowest = (group for group in groups if not group.members[0].level)
