@@ -11,7 +11,18 @@ from typing import Annotated, NoReturn
 import typer
 
 from nestraid.errors import NestraidError, UsageError, describe
-from nestraid_cli import arrays, benchmarks, experiments, faults, layouts, measuring, mounting, risk, upkeep
+from nestraid_cli import (
+    arrays,
+    benchmarks,
+    experiments,
+    faults,
+    layouts,
+    measuring,
+    mounting,
+    risk,
+    upkeep,
+    workloads,
+)
 
 app = typer.Typer(
     help="A disk-array emulator: nested RAID over backing files. Start with `nestraid demo`.",
@@ -19,7 +30,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for part in (layouts, arrays, mounting, upkeep, faults, experiments, measuring, risk, benchmarks):
+for part in (layouts, arrays, mounting, upkeep, faults, experiments, workloads, measuring, risk, benchmarks):
     app.add_typer(part.app)
 
 

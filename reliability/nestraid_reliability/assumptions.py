@@ -126,13 +126,13 @@ def sources_of(shape: Shape) -> int:
     return max(sources_of(child) or own for child in shape.children)
 
 
-def domains_of(shape: Shape) -> Counter[Shape]:
+def islands_of(shape: Shape) -> Counter[Shape]:
     """Return the parts that lose data independently, and how many there are of each."""
     if not shape.level or not isinstance(shape.level, Raid0 | Concat):
         return Counter([shape])
     found: Counter[Shape] = Counter()
     for child in shape.children:
-        for part, count in domains_of(child).items():
+        for part, count in islands_of(child).items():
             found[part] += count * shape.level.width // len(shape.children)
     return found
 

@@ -103,10 +103,10 @@ class Fetch(DiskJob):
 
 
 class Verify(DiskJob):
-    """Find the blocks of a domain in which some line does not add up."""
+    """Find the blocks of an island in which some line does not add up."""
 
-    def __init__(self, config: Config, path: DataPath, domain: Node) -> None:
-        super().__init__(config, path.batch(len(domain.bands)), steps.verify, domain)
+    def __init__(self, config: Config, path: DataPath, island: Node) -> None:
+        super().__init__(config, path.batch(len(island.bands)), steps.verify, island)
         self._executor, self.block = path.executor, min(config.chunk, 4096)
         self.mismatches: dict[int, set[Line]] = {}
         """The failing lines, by the band offset of their block."""

@@ -31,12 +31,12 @@ def level_blocks(level: Level) -> Sequence[Block]:
     """Return the blocks of one group, over its members."""
     if level.any_will_do:
         return [Block(tuple(range(level.width)), level.tolerates, None)]
-    return domain_blocks(Shape(level, (DISK,)))
+    return island_blocks(Shape(level, (DISK,)))
 
 
 @functools.lru_cache(4)
-def domain_blocks(shape: Shape) -> tuple[Block, ...]:
-    """Return the blocks of all levels of a domain together, over its disks."""
+def island_blocks(shape: Shape) -> tuple[Block, ...]:
+    """Return the blocks of all levels of an island together, over its disks."""
     layout = Layout(shape)
     top = layout.top
     # In a large product of MDS codes the phases differ only by rare accidents of the coefficients.
@@ -52,8 +52,8 @@ def domain_blocks(shape: Shape) -> tuple[Block, ...]:
 
 
 def array_blocks(layout: Layout) -> list[Block]:
-    """Return the blocks of all domains, over the array's disks."""
-    return [block.renamed(domain.disks) for domain in layout.domains for block in domain_blocks(domain.shape)]
+    """Return the blocks of all islands, over the array's disks."""
+    return [block.renamed(island.disks) for island in layout.islands for block in island_blocks(island.shape)]
 
 
 def _connected(lines: list[Line]) -> Iterator[list[Line]]:

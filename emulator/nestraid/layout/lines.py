@@ -72,9 +72,9 @@ class Stripe:
             self._through[band] = found
         return found
 
-    def lines_in(self, domain: Node) -> list[Line]:
-        """Return all lines of a domain, upper levels first."""
-        lines = dict.fromkeys(line for band in domain.bands for line in self.lines_of(band))
+    def lines_in(self, island: Node) -> list[Line]:
+        """Return all lines of an island, upper levels first."""
+        lines = dict.fromkeys(line for band in island.bands for line in self.lines_of(band))
         return sorted(lines, key=lambda line: line.depth)
 
     def copies_of(self, band: int) -> list[int]:

@@ -204,9 +204,9 @@ def _across_levels(shape: Shape) -> Survivors:
         return _by_levels(shape)
     if not Layout(shape).top.redundant:
         return _side_by_side(Counter(_key(_across_levels(member)) for member in shape.members))
-    from nestraid.layout.equations import domain_blocks
+    from nestraid.layout.equations import island_blocks
 
-    return _counted(domain_blocks(shape), shape.disks, _by_levels(shape))
+    return _counted(island_blocks(shape), shape.disks, _by_levels(shape))
 
 
 def survivors(shape: Shape, cooperative: bool = False) -> Survivors:

@@ -159,22 +159,22 @@ class Layout:
             raise UsageError(f"a stripe of {shape} has {chunks:,} chunks; at most {MAX_BANDS:,} are handled")
         for node in self.nodes.values():
             node.bands = range(node.disks.start * self.rows, node.disks.stop * self.rows)
-        self.domains = list(self._domains(self.top))
+        self.islands = list(self._islands(self.top))
         """The smallest nodes that no codeword leaves. Each can be checked and repaired on its own."""
-        self._domain_starts = [domain.bands.start for domain in self.domains]
+        self._island_starts = [island.bands.start for island in self.islands]
 
     def __str__(self) -> str:
         return str(self.top.shape)
 
-    def _domains(self, node: Node) -> Iterator[Node]:
+    def _islands(self, node: Node) -> Iterator[Node]:
         if node.redundant or not node.level:
             yield node
         else:
             for member in node.members:
-                yield from self._domains(member)
+                yield from self._islands(member)
 
-    def domain_of(self, band: int) -> Node:
-        return self.domains[bisect_right(self._domain_starts, band) - 1]
+    def island_of(self, band: int) -> Node:
+        return self.islands[bisect_right(self._island_starts, band) - 1]
 
     def disk_of(self, band: int) -> Node:
         return self.disks[band // self.rows]

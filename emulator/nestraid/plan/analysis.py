@@ -62,11 +62,11 @@ def figures(config: Config, cooperative: bool, failed: list[str]) -> Figures:
     absent = frozenset(band for name in failed for band in tree.node(name).bands)
     whole: dict[object, list[float]] = {}
     loads: list[float] = []
-    for domain in tree.domains:
-        if domain.shape not in whole:
-            whole[domain.shape] = routing(tree, domain, frozenset()).loads
-        hit = absent.intersection(domain.bands)
-        loads += routing(tree, domain, hit).loads if hit else whole[domain.shape]
+    for island in tree.islands:
+        if island.shape not in whole:
+            whole[island.shape] = routing(tree, island, frozenset()).loads
+        hit = absent.intersection(island.bands)
+        loads += routing(tree, island, hit).loads if hit else whole[island.shape]
     busiest = max(map(max, whole.values()))
     return Figures(
         layout=str(tree),

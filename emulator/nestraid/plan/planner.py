@@ -116,10 +116,10 @@ def read(
 def _routed(math: StripeMath, damage: Damage, band: int, pick: float, balanced: bool) -> int:
     layout = math.stripe.layout
     live = [copy for copy in math.stripe.copies_of(band) if copy not in math.erased]
-    domain = layout.domain_of(band)
-    absent = frozenset(b for b in damage.absent if b in domain.bands) if balanced and len(live) > 1 else None
+    island = layout.island_of(band)
+    absent = frozenset(b for b in damage.absent if b in island.bands) if balanced and len(live) > 1 else None
     disks = tuple(b // layout.rows for b in live)
-    if absent and (shares := routing(layout, domain, absent, _SETTLED).shares.get(disks)):
+    if absent and (shares := routing(layout, island, absent, _SETTLED).shares.get(disks)):
         return live[bisect(list(itertools.accumulate(shares[:-1])), pick)]
     return live[int(pick * len(live))] if live else band
 
@@ -176,22 +176,22 @@ def restore(plan: Plan, math: StripeMath, damage: Damage, targets: frozenset[int
             plan.healed.append((band, math.row))
 
 
-def verify(plan: Plan, math: StripeMath, _damage: Damage, domain: Node) -> None:
-    """Read all of a domain that is sound, and work out each line's syndromes."""
-    for band in domain.bands:
+def verify(plan: Plan, math: StripeMath, _damage: Damage, island: Node) -> None:
+    """Read all of an island that is sound, and work out each line's syndromes."""
+    for band in island.bands:
         if band not in math.erased:
             math.old(band)
-    for line in math.stripe.lines_in(domain):
+    for line in math.stripe.lines_in(island):
         for check in range(line.code.checks):
             if value := math.syndrome(line, check):
                 plan.syndromes.append((math.row, line, value))
                 math.builder.zeros.append(value)
 
 
-def reseal(plan: Plan, math: StripeMath, damage: Damage, domain: Node) -> None:
-    """Take a domain's data as right, and compute all its checks anew."""
+def reseal(plan: Plan, math: StripeMath, damage: Damage, island: Node) -> None:
+    """Take an island's data as right, and compute all its checks anew."""
     new: dict[int, Value] = {}
-    for line in math.stripe.lines_in(domain):
+    for line in math.stripe.lines_in(island):
         computable = all(band in new or math.known(band) for band in line.data)
         for band, terms in zip(line.checks, line.code.sums, strict=True):
             if band in damage.absent:

@@ -142,8 +142,8 @@ class Rebuilder:
     def _batch(self, work: dict[int, Ranges], report: RebuildReport) -> None:
         engine, members, chunk = self._engine, self._members, self._engine.config.chunk
         start, first = min((ranges.bounds[0], band) for band, ranges in work.items())
-        domain = engine.tree.domain_of(first)
-        targets = frozenset(n for n, ranges in work.items() if n in domain.bands and ranges.bounds[0] == start)
+        island = engine.tree.island_of(first)
+        targets = frozenset(n for n, ranges in work.items() if n in island.bands and ranges.bounds[0] == start)
         serials = {band: members.disk(band).serial for band in targets}
         stop = min(work[band].bounds[1] for band in targets)
         _, scope, hopeless = self._survey(targets, start, stop)
@@ -177,7 +177,7 @@ class Rebuilder:
         """
         view, tree = self._members.view, self._engine.tree
         damage, stop = view.damage_at(start, {})
-        domain = tree.domain_of(min(targets))
+        island = tree.island_of(min(targets))
         groups = {group for band in targets if (group := tree.disk_of(band).parent)}
         near = sorted({band for group in groups for band in group.bands})
         erased = damage.erased
@@ -188,7 +188,7 @@ class Rebuilder:
             for stripe in view.phases(start, min(stop, end))
             for band in targets
         }
-        return stop, list(domain.bands), lost.pop() if len(lost) == 1 else None
+        return stop, list(island.bands), lost.pop() if len(lost) == 1 else None
 
     def _restore(self, targets: frozenset[int], rows: int, start: int, end: int, report: RebuildReport) -> None:
         job = DiskJob(self._engine.config, rows, steps.restore, targets)

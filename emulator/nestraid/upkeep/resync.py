@@ -49,7 +49,7 @@ class Resync:
         elif self._config.consistency == "bitmap":
             self._resync()
         else:
-            self._behind(dict.fromkeys(self._engine.tree.domains, self._config.whole_band))
+            self._behind(dict.fromkeys(self._engine.tree.islands, self._config.whole_band))
             for band in self._witnesses:
                 self._settle_sums(band, self._config.whole_band)
         members.commit(dirty=False)
@@ -61,17 +61,17 @@ class Resync:
         """Disks that were or are out of service may have missed whatever was being written."""
         members = self._members
         for band in self._were_out | members.view.absent:
-            if area := areas.get(self._engine.tree.domain_of(band)):
+            if area := areas.get(self._engine.tree.island_of(band)):
                 slot = members.slot(members.names[band])
                 members.change(
                     members.names[band], stale=slot.stale | members.in_slot(band, area), rebuilding=slot.present
                 )
 
-    def _by_domain(self, areas: dict[int, Ranges]) -> dict[Node, Ranges]:
+    def _by_island(self, areas: dict[int, Ranges]) -> dict[Node, Ranges]:
         merged: dict[Node, Ranges] = defaultdict(Ranges)
         for band, area in areas.items():
-            merged[self._engine.tree.domain_of(band)] |= area
-        return {domain: area for domain, area in merged.items() if area}
+            merged[self._engine.tree.island_of(band)] |= area
+        return {island: area for island, area in merged.items() if area}
 
     def _expose(self, band: int, area: Ranges) -> None:
         """Note that a band may be wrong in `area`, should it fail before the resync is over."""
@@ -89,37 +89,37 @@ class Resync:
 
         for name in self._names(self._witnesses):
             members.attempt(name, functools.partial(read, name))
-        areas = self._by_domain(marked)
+        areas = self._by_island(marked)
         self._behind(areas)
-        for domain, area in areas.items():
-            self._refuse_risk(domain, area, members.view)
+        for island, area in areas.items():
+            self._refuse_risk(island, area, members.view)
         for band, area in marked.items():
             self._expose(band, area)
         members.commit()
         for band, area in marked.items():
             self._settle_sums(band, area)
-        for domain, area in areas.items():
-            for _ in verify(engine, domain, area, functools.partial(self._mend, domain)):
+        for island, area in areas.items():
+            for _ in verify(engine, island, area, functools.partial(self._mend, island)):
                 pass
         engine.marks.clear_all()
-        checked = sum(area.total * len(domain.bands) for domain, area in areas.items())
+        checked = sum(area.total * len(island.bands) for island, area in areas.items())
         engine.environment.emit("resynced", bytes=checked, bytes_mended=self._mended)
 
-    def _mend(self, domain: Node, job: Verify, start: int, end: int) -> None:
+    def _mend(self, island: Node, job: Verify, start: int, end: int) -> None:
         view = self._members.view
-        self._refuse_risk(domain, Ranges((start, end)), dataclasses.replace(view, defects=job.unreadable))
-        reseal(self._engine, domain, job.mismatching, job.unreadable)
+        self._refuse_risk(island, Ranges((start, end)), dataclasses.replace(view, defects=job.unreadable))
+        reseal(self._engine, island, job.mismatching, job.unreadable)
         self._engine.repair(job.unreadable, start, end)
         self._mended += job.mismatching.total
 
-    def _refuse_risk(self, domain: Node, area: Ranges, view: View) -> None:
+    def _refuse_risk(self, island: Node, area: Ranges, view: View) -> None:
         """Data that must be decoded from a half-written stripe may come out wrong. A plain copy cannot."""
         tree, chunk = self._engine.tree, self._config.chunk
         risky = Ranges()
         for start, end, erased in () if self._force else view.segments(area):
             for stripe in map(view.stripe, view.phases(start, end)):
                 recipes = recover(stripe, erased).recipes
-                for band in erased.intersection(domain.bands):
+                for band in erased.intersection(island.bands):
                     if stripe.cell_of(band) is not None and not _is_copy(band, recipes):
                         risky = risky.plus(start, end)
         if risky:
@@ -191,7 +191,7 @@ class Resync:
                 members.change(members.names[band], rebuilding=True)
             for band in bands:
                 areas[band] = areas[band].plus(start, end)
-        self._behind({domain: area.coarsened(256) for domain, area in self._by_domain(areas).items()})
+        self._behind({island: area.coarsened(256) for island, area in self._by_island(areas).items()})
         members.commit(keep_epoch=True)  # The decision on the last write must not change with the disks present.
         for band in (written := sorted(witnesses.intersection(areas) - members.view.absent)):
             self._expose(band, areas[band])

@@ -47,12 +47,12 @@ class ScrubReport(msgspec.Struct):
 
 
 def verify(
-    engine: Engine, domain: Node, area: Ranges, examine: Callable[[Verify, int, int], None]
+    engine: Engine, island: Node, area: Ranges, examine: Callable[[Verify, int, int], None]
 ) -> Iterator[int]:
     """Verify what was ever written of `area`. Examine each batch with its stripes held, then yield its end."""
     for start, stop in area:
-        while (start := engine.next_data(domain.bands, start)) < stop:
-            job = Verify(engine.config, engine.path, domain)
+        while (start := engine.next_data(island.bands, start)) < stop:
+            job = Verify(engine.config, engine.path, island)
             batch = job.batch * engine.config.chunk
             end = min(stop, start + batch * engine.batches_at_once())
             with engine.timed(), engine.holding(start, end):
@@ -62,9 +62,9 @@ def verify(
             yield (start := end)
 
 
-def reseal(engine: Engine, domain: Node, area: Ranges, unreadable: dict[int, Ranges]) -> None:
+def reseal(engine: Engine, island: Node, area: Ranges, unreadable: dict[int, Ranges]) -> None:
     """Compute the checks of a held area anew from its data."""
-    job = DiskJob(engine.config, 1, steps.reseal, domain)
+    job = DiskJob(engine.config, 1, steps.reseal, island)
     job.unreadable = dict(unreadable)
     for start, end in area:
         engine.path.run(job, start, end)
@@ -79,9 +79,9 @@ class Scrubber:
         engine, report, size = self._engine, self._report, self._engine.config.span
         _ = engine.path
         began, total = engine.environment.clock.now(), size * len(engine.tree.top.bands)
-        for domain in engine.tree.domains:
-            for end in verify(engine, domain, engine.config.whole_band, functools.partial(self._examine, domain)):
-                progress(domain.bands.start * size + end * len(domain.bands), total)
+        for island in engine.tree.islands:
+            for end in verify(engine, island, engine.config.whole_band, functools.partial(self._examine, island)):
+                progress(island.bands.start * size + end * len(island.bands), total)
         with engine.changing():
             engine.members.flush()
         progress(total, total)
@@ -90,26 +90,26 @@ class Scrubber:
         engine.environment.emit("scrub-finished", mismatches=report.mismatches, repaired=report.repaired)
         return report
 
-    def _examine(self, domain: Node, job: Verify, start: int, end: int) -> None:
+    def _examine(self, island: Node, job: Verify, start: int, end: int) -> None:
         engine, report = self._engine, self._report
         report.bytes_read += job.bytes_read
         if not job.mismatches and not job.unreadable:
             return
         bad, unlocated = dict(job.unreadable), Ranges()
-        for first, last, culprits in self._blame(domain, job):
+        for first, last, culprits in self._blame(island, job):
             for band in culprits:
                 bad[band] = bad.get(band, Ranges()).plus(first, last)
             if not culprits:
                 unlocated = unlocated.plus(first, last)
         left = bad
         if self._trust_data:
-            reseal(engine, domain, unlocated, job.unreadable)
+            reseal(engine, island, unlocated, job.unreadable)
         if self._repair:
             # Where the checks are in doubt, so is whatever they decode.
             doubt = Ranges() if self._trust_data else unlocated
             left = engine.repair({band: ranges - doubt for band, ranges in bad.items()}, start, end)
             left = {band: left.get(band, Ranges()) | (ranges - (ranges - doubt)) for band, ranges in bad.items()}
-            still_wrong = self._recheck(domain, union(bad) | unlocated)
+            still_wrong = self._recheck(island, union(bad) | unlocated)
         else:
             still_wrong = union(bad) | unlocated
             for band, ranges in job.unreadable.items():
@@ -119,7 +119,7 @@ class Scrubber:
         report.repaired += found - self._stripes(still_wrong | union(left))
         report.unlocated += self._stripes(unlocated)
         places = [(engine.members.names[band], band, ranges, True) for band, ranges in sorted(bad.items())]
-        for node, band, ranges, located in [*places, (domain.name, domain.bands.start, unlocated, False)]:
+        for node, band, ranges, located in [*places, (island.name, island.bands.start, unlocated, False)]:
             placing = engine.members.placings[band]
             for first, last in (run for pair in ranges for run in placing.runs(*pair)):
                 repaired = not still_wrong.within(first, last)
@@ -131,14 +131,14 @@ class Scrubber:
     def _stripes(self, ranges: Ranges) -> int:
         return ranges.aligned(self._engine.config.chunk).total // self._engine.config.chunk
 
-    def _recheck(self, domain: Node, area: Ranges) -> Ranges:
+    def _recheck(self, island: Node, area: Ranges) -> Ranges:
         """A repair counts only if it reads back right."""
-        job = Verify(self._engine.config, self._engine.path, domain)
+        job = Verify(self._engine.config, self._engine.path, island)
         for start, end in area:
             self._engine.path.run(job, start, end)
         return job.mismatching | union(job.unreadable)
 
-    def _blame(self, domain: Node, job: Verify) -> Iterator[tuple[int, int, tuple[int, ...]]]:
+    def _blame(self, island: Node, job: Verify) -> Iterator[tuple[int, int, tuple[int, ...]]]:
         """Yield each mismatching range with its bad bands, or with none where they cannot be told."""
         chunk = self._engine.config.chunk
         for _, run in itertools.groupby(
@@ -147,26 +147,26 @@ class Scrubber:
         ):
             blocks = [block for _, block in run]
             first, last, lines = blocks[0], blocks[-1] + job.block, job.mismatches[blocks[0]]
-            explanations = self._explanations(domain, job, lines, first, last, 1)
+            explanations = self._explanations(island, job, lines, first, last, 1)
             if explanations:
                 yield first, last, explanations[0] if len(explanations) == 1 else ()
                 continue
             for block in blocks:
                 for count in range(1, _MOST_CULPRITS + 1):
-                    if explanations := self._explanations(domain, job, lines, block, block + job.block, count):
+                    if explanations := self._explanations(island, job, lines, block, block + job.block, count):
                         break
                 yield block, block + job.block, explanations[0] if len(explanations) == 1 else ()
 
     def _explanations(
-        self, domain: Node, job: Verify, lines: set[Line], start: int, end: int, count: int
+        self, island: Node, job: Verify, lines: set[Line], start: int, end: int, count: int
     ) -> list[tuple[int, ...]]:
         """Return up to two sets of `count` disks without which the range adds up, each as its suspect bands."""
         engine = self._engine
         damage, stop = engine.members.view.damage_at(start, job.unreadable)
-        if stop >= end and damage.erased.isdisjoint(domain.bands):
+        if stop >= end and damage.erased.isdisjoint(island.bands):
             candidates = sorted({band for line in lines for band in line.bands})
         else:  # Decoding carries an error into lines that its band is not in.
-            candidates, lines = [b for b in domain.bands if stop < end or b not in damage.erased], set()
+            candidates, lines = [b for b in island.bands if stop < end or b not in damage.erased], set()
         disks = [tuple(bands) for _, bands in itertools.groupby(candidates, engine.tree.disk_of)]
         if count > 1 and math.comb(len(disks), count) > _MOST_TRIALS:
             return [(), ()]
@@ -174,7 +174,7 @@ class Scrubber:
         for chosen in itertools.combinations(disks, count):
             bands = tuple(itertools.chain(*chosen))
             if len(found) < 2 and all(any(band in line.bands for band in bands) for line in lines):
-                trial = Verify(engine.config, engine.path, domain)
+                trial = Verify(engine.config, engine.path, island)
                 trial.unreadable = job.unreadable | {band: Ranges((start, end)) for band in bands}
                 engine.path.run(trial, start, end)
                 if not trial.mismatches:

@@ -13,7 +13,7 @@ from nestraid.layout.notation import DISK, Shape
 from nestraid.layout.recovery import recover
 from nestraid.layout.survival import Survivors, survivors
 from nestraid.layout.tree import Layout
-from nestraid_reliability.assumptions import Answer, Assumptions, domains_of
+from nestraid_reliability.assumptions import Answer, Assumptions, islands_of
 from nestraid_reliability.models.chains import LOST, Chain, loss_probability, mean_time
 
 _MOST_ROUTED_BANDS = 128
@@ -31,7 +31,7 @@ def _warnings(found: Survivors) -> list[str]:
 
 def _bytes_lost(shape: Shape, given: Assumptions, probability: float) -> float | None:
     """Known for equal groups of disks under one code: a loss takes the data of one disk more than the checks."""
-    (part, _), *others = domains_of(shape).items()
+    (part, _), *others = islands_of(shape).items()
     if others or not given.disk_size or not part.level or not part.level.any_will_do or part.children != (DISK,):
         return None
     return probability * given.disk_size * (part.level.tolerates + 1) * part.level.data / part.level.width
@@ -80,7 +80,7 @@ def leading_term(disks: int, counts: Sequence[int]) -> tuple[int, int]:
 def closed_form(shape: Shape, given: Assumptions) -> Answer:
     """The loss rate of the shortest paths. For one code it is the classic formula, and HP's equations 1 to 3."""
     rate, warnings, mttr = Decimal(0), [], None
-    for part, times in domains_of(shape).items():
+    for part, times in islands_of(shape).items():
         found = survivors(part, given.cooperative)
         count, size = leading_term(part.disks, found.counts)
         hours = given.repair_hours(part) if size > 1 else 0
@@ -100,7 +100,7 @@ def closed_form(shape: Shape, given: Assumptions) -> Answer:
 
 def efficiency(shape: Shape) -> float:
     """HP's equation 4."""
-    parts = [(Layout(part), times) for part, times in domains_of(shape).items()]
+    parts = [(Layout(part), times) for part, times in islands_of(shape).items()]
     return sum(tree.cells / tree.rows * times for tree, times in parts) / shape.disks
 
 
@@ -128,7 +128,7 @@ def _read_rates(shape: Shape, most: int) -> list[float]:
             absent = frozenset(band for disk in order[:count] for band in disk.bands)
             if any(recover(stripe_of(tree, phase), absent).lost for phase in range(tree.period)):
                 break
-            loads = (routing(tree, part, absent.intersection(part.bands)).loads for part in tree.domains)
+            loads = (routing(tree, part, absent.intersection(part.bands)).loads for part in tree.islands)
             found.append(tree.cells / max(map(max, loads)))
     rates: list[float] = []
     for found in samples:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from nestraid.errors import UsageError
-from nestraid.layout.equations import Block, domain_blocks, level_blocks, system_of
+from nestraid.layout.equations import Block, island_blocks, level_blocks, system_of
 from nestraid.layout.lines import stripe_of
 from nestraid.layout.notation import DISK, Shape, parse
 from nestraid.layout.recovery import recover
 from nestraid.layout.tree import Layout
 from nestraid_kernels.erasures import Numbers
-from nestraid_reliability.assumptions import Answer, Assumptions, domains_of, sources_of
+from nestraid_reliability.assumptions import Answer, Assumptions, islands_of, sources_of
 from nestraid_reliability.models.strings import strings_of
 from nestraid_reliability.parallel import Mapper
 from nestraid_reliability.simulation.walk import Batch, Model, run_batch
@@ -44,7 +44,7 @@ def _model(tree: Layout, given: Assumptions) -> Model:
         for group in groups
         if group.level and not cooperative
         for block in level_blocks(group.level)
-    ] or [(number[tree.top], block) for block in domain_blocks(tree.top.shape)]
+    ] or [(number[tree.top], block) for block in island_blocks(tree.top.shape)]
     sources = [([disk], 0.0) for disk in tree.top.disks]
     sources += [(string, 1 / given.string_mttf) for string in strings_of(tree) if given.string_mttf]
     lowest = (group for group in groups if not group.members[0].level)
@@ -132,7 +132,7 @@ def _disks_lost(tree: Layout, batches: list[Batch]) -> float:
 def simulate(shape: Shape, given: Assumptions, mapper: Mapper) -> Answer:
     """Parts that share no redundancy are taken as independent, and each kind of them is simulated once."""
     logs, lost, missions, warnings = np.zeros(3), 0.0, 0, []
-    parts = domains_of(shape)
+    parts = islands_of(shape)
     if bare := parts.pop(DISK, 0):
         parts[parse(f"raid0:{max(2, bare)}")] = 1 if bare > 1 else 0.5  # type: ignore[assignment]
     for stream, (part, times) in enumerate(parts.items()):

@@ -1,4 +1,4 @@
-"""The compiled simulation of one domain. Times are in hours.
+"""The compiled simulation of one island. Times are in hours.
 
 A mission runs at its natural rates, and ends at a loss. Each time that it rises above `floor`
 failures, a copy of it runs on with failures forced, until it is back or lost. The copies' likelihood
