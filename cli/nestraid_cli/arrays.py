@@ -1,4 +1,4 @@
-"""create, adopt, status, import and export."""
+"""create, status, import and export."""
 
 import sys
 from pathlib import Path
@@ -80,27 +80,6 @@ def create(
     else:
         disks = f"{len(report.members)} disks of {format_size(report.disk_size)}"
         print(f"Created {report.layout}: {format_size(report.size)} on {disks}")
-
-
-@app.command()
-def adopt(
-    directory: Dir,
-    images: Annotated[
-        list[Path], typer.Argument(metavar="IMAGE...", help="Member images or devices, in any order.")
-    ],
-    json: Json = False,
-) -> None:
-    """Open the members of a Linux md array, read-only.
-
-    Example: nestraid adopt old sda1.img sdb1.img sdc1.img
-    """
-    from nestraid.adopted import adopt
-
-    report = adopt(directory, images)
-    if json:
-        print_json(report)
-    else:
-        print(f"Adopted {report.layout}: {format_size(report.size)}, {report.state}")
 
 
 @app.command()

@@ -12,6 +12,7 @@ import typer
 
 from nestraid.errors import NestraidError, UsageError, describe
 from nestraid_cli import (
+    adopting,
     arrays,
     benchmarks,
     experiments,
@@ -30,7 +31,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for part in (layouts, arrays, mounting, upkeep, faults, experiments, workloads, measuring, risk, benchmarks):
+for part in (
+    layouts,
+    arrays,
+    adopting,
+    mounting,
+    upkeep,
+    faults,
+    experiments,
+    workloads,
+    measuring,
+    risk,
+    benchmarks,
+):
     app.add_typer(part.app)
 
 
