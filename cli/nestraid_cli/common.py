@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from nestraid.errors import UsageError
+from nestraid.units import parse_share
+
 if TYPE_CHECKING:
     from nestraid.access import Access
     from nestraid.environment import Progress
@@ -21,6 +24,18 @@ def _checked_report(path: Path | None) -> Path | None:
 
     check_report_path(path)
     return path
+
+
+def share_option(help: str, *names: str) -> Any:
+    """Return an option for a float that takes `0.2` and `20%` alike."""
+
+    def share(text: str) -> float:
+        try:
+            return parse_share(text, "the value")
+        except UsageError as error:
+            raise typer.BadParameter(str(error)) from None
+
+    return typer.Option(*names, metavar="SHARE", parser=share, help=help)
 
 
 Dir = Annotated[Path, typer.Argument(metavar="DIR", help="The array's directory.")]

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from nestraid.errors import UsageError
-from nestraid_cli.common import Dir, Force, Json, print_json, print_table, reach
+from nestraid_cli.common import Dir, Force, Json, print_json, print_table, reach, share_option
 from nestraid_cli.upkeep import settled_status
 
 app = typer.Typer()
@@ -26,7 +26,7 @@ def inject(
     offset: Annotated[str | None, _option("SIZE", "Where the range starts in the node's data.")] = None,
     length: Annotated[str | None, _option("SIZE", "The range's length.")] = None,
     every: Annotated[int | None, _option("N", "Fire at every nth call.")] = None,
-    probability: Annotated[float | None, _option("P", "Fire with this probability.")] = None,
+    probability: Annotated[float | None, share_option("Fire with this probability: 0.2 or 20%.")] = None,
     seed: Annotated[int | None, _option("N", "For all that the fault draws at random.")] = None,
     count: Annotated[int | None, _option("N", "Stop after firing this often.")] = None,
     duration: Annotated[str | None, _option("TIME", "dropout: come back after this long.")] = None,
@@ -60,7 +60,8 @@ def inject(
     if json:
         print_json(fault, layout=layout)
     else:
-        print(f"Fault {fault.id}: {fault.kind} on {fault.node} of {layout}")
+        understood = fault.options.in_words(fault.kind)
+        print(f"Fault {fault.id}: {fault.kind} on {fault.node} of {layout}{f' ({understood})' * bool(understood)}")
 
 
 @app.command()
@@ -74,8 +75,6 @@ def faults(
 
     Example: nestraid faults demo --clear 1
     """
-    import msgspec
-
     with reach(directory, force) as array:
         if clear is not None:
             if clear != "all" and not (clear.isdecimal() and len(clear) < 19):
@@ -88,10 +87,7 @@ def faults(
         return
     print(f"{layout} has {len(planted) or 'no'} fault{'s' * (len(planted) != 1)}")
     if planted:
-        rows = [
-            (f.id, f.kind, f.node, f.fired, " ".join(f"{k}={v}" for k, v in msgspec.to_builtins(f.options).items()))
-            for f in planted
-        ]
+        rows = [(f.id, f.kind, f.node, f.fired, f.options.in_words(f.kind)) for f in planted]
         print_table(("id", "kind", "node", "fired", "options"), rows)
     for name, nodes in domains.items():
         print(f"Domain {name}: {' '.join(nodes)}")

@@ -10,6 +10,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from nestraid import units
 from nestraid.errors import NestraidError, UsageError, describe
 from nestraid_cli import (
     adopting,
@@ -24,6 +25,8 @@ from nestraid_cli import (
     upkeep,
     workloads,
 )
+
+_LONGEST_MESSAGE = 4000
 
 app = typer.Typer(
     help="A disk-array emulator: nested RAID over backing files. Start with `nestraid demo`.",
@@ -64,7 +67,22 @@ def _options(
     pass
 
 
+class _Once(logging.Filter):
+    """A value may be parsed several times on its way, and should be doubted only once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        new = record.getMessage() not in self._said
+        self._said.add(record.getMessage())
+        return new
+
+
 def _die(message: str, status: int) -> NoReturn:
+    if len(message) > _LONGEST_MESSAGE:  # It quotes a huge input; the cause is at one of its ends.
+        message = f"{message[: _LONGEST_MESSAGE // 2]} ... {message[-_LONGEST_MESSAGE // 2 :]}"
     print(f"nestraid: {message}", file=sys.stderr)
     sys.exit(status)
 
@@ -76,6 +94,7 @@ def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # No matrix here is large, and its idle threads spin.
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that an open array is closed.
     logging.basicConfig(format="nestraid: %(message)s")
+    logging.getLogger(units.__name__).addFilter(_Once())
     try:
         sys.exit(app(sys.argv[1:] or ["--help"], prog_name="nestraid", standalone_mode=False))
     except typer.TyperException as error:

@@ -46,7 +46,7 @@ STEP = 'layout = "5"\n[[timeline]]\n'
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "missing required field `layout`"),
+        ("", "the key `layout` is missing"),
         ("layout = ", "not TOML"),
         ('layot = "5"', "'layot' is no key.*did you mean 'layout'.*disk_size"),
         ('layout = "5"\nversion = 2', "scenario version 2"),

@@ -1,6 +1,7 @@
 """The kinds of fault, their options, and the disk ranges that one covers."""
 
 import random
+from collections.abc import Callable
 from typing import Any, Literal
 
 import msgspec
@@ -11,7 +12,16 @@ from nestraid.errors import UsageError, choose
 from nestraid.layout.tree import Node
 from nestraid.meta.config import Config
 from nestraid.ranges import Ranges
-from nestraid.units import parse_duration, parse_size
+from nestraid.tomlfile import in_plain_words
+from nestraid.units import (
+    ANY,
+    USUAL_LATENCIES,
+    format_duration,
+    format_size,
+    parse_duration,
+    parse_share,
+    parse_size,
+)
 
 BAD_SECTOR = 4096
 _MOST_PIECES = 100_000
@@ -56,6 +66,16 @@ class Options(msgspec.Struct, frozen=True, omit_defaults=True):
     @property
     def conditional(self) -> bool:
         return (self.on, self.every, self.probability) != (None, None, None)
+
+    def in_words(self, kind: str) -> str:
+        """Return the options that count for a kind of fault, with their units."""
+        shown: dict[str, Callable[[Any], str]] = {"probability": lambda share: f"{100 * share:.4g}%"}
+        shown |= dict.fromkeys(("offset", "length", "shift"), format_size)
+        shown |= dict.fromkeys(("duration", "latency", "timeout"), format_duration)
+        values = {key: getattr(self, key) for key in KINDS[kind] if key != "seed" or self.seed}
+        return ", ".join(
+            f"{key} {shown.get(key, str)(value)}" for key, value in values.items() if value is not None
+        )
 
 
 class Fault(msgspec.Struct):
@@ -102,11 +122,11 @@ def parse_options(kind: str, given: dict[str, Any]) -> Options:
         if key in ("offset", "length", "shift"):
             values[key] = parse_size(value, key)
         elif key in ("duration", "latency", "timeout"):
-            values[key] = parse_duration(value, key)
+            values[key] = parse_duration(value, key, usual=USUAL_LATENCIES if key == "latency" else ANY)
         elif key == "on":
             choose(value, ("read", "write"), "direction")
-        elif key in ("probability", "ber") and not (isinstance(value, int | float) and 0 <= value <= 1):
-            raise UsageError(f"{key} must be a number from 0 to 1, not {value!r}")
+        elif key in ("probability", "ber"):
+            values[key] = parse_share(value, key)
         if key in ("length", "every", "count", "shift", "lanes", "at_write") and not (
             isinstance(values[key], int) and values[key] >= 1
         ):
@@ -116,7 +136,8 @@ def parse_options(kind: str, given: dict[str, Any]) -> Options:
     try:
         return msgspec.convert(values, Options)
     except msgspec.ValidationError as error:
-        raise UsageError(f"bad option of {kind}: {error}") from None
+        cause, _, key = str(error).partition(" - at `$.")
+        raise UsageError(f"{key.rstrip('`')} of {kind}: {in_plain_words(cause)}") from None
 
 
 def covered(config: Config, node: Node, kind: str, options: Options) -> dict[str, Ranges]:
