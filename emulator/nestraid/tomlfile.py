@@ -62,7 +62,7 @@ def read(path: Path, what: str, newest: int) -> dict[str, Any]:
 
 
 def _check_bounds(text: str) -> None:
-    """tomllib recurses for each bracket, and its time grows with the square of a dotted key's or a number's length."""
+    """tomllib recurses for each bracket, and takes quadratic time over a long dotted key or number."""
     bare = _STRING_OR_COMMENT.sub("_", text)
     steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
     dots = (key.count(".") for key in re.findall(r"[\w. \t-]+", bare))

@@ -1,7 +1,7 @@
 """Sizes, rates, durations and shares as people write them.
 
-Each parser takes `what`, the name by which its messages call the value. Those for quantities also take `unit`, which
-stands for the unit of a bare number (as a CSV column's header gives it), and `usual`, the range of values that are
+Each parser takes `what`, the name by which its messages call the value. Those for quantities also take `unit`,
+the unit of a bare number (as a CSV column's header gives it), and `usual`, the range of values that are
 commonly meant. A value beyond that is still accepted, with a warning that says how it was understood.
 """
 
