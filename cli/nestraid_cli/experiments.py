@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from nestraid.errors import UsageError
 from nestraid_cli.common import Json, Scratch, counted, print_json, progress_bar
 
 app = typer.Typer()
@@ -58,31 +59,65 @@ def run(
 
 @app.command()
 def torture(
-    layout: Annotated[str, typer.Argument(metavar="LAYOUT")],
+    layout: Annotated[
+        str | None,
+        typer.Argument(metavar="LAYOUT", help="With --unbounded, each round draws one if none is given."),
+    ] = None,
     seed: Annotated[int | None, typer.Option(metavar="N", help="By default a random one.")] = None,
-    operations: Annotated[int, typer.Option(metavar="N")] = 10_000,
+    operations: Annotated[int | None, typer.Option(metavar="N", help="By default 10,000.")] = None,
+    unbounded: Annotated[
+        bool, typer.Option("--unbounded", help="Draw any number of faults, and shrink a failure to a script.")
+    ] = False,
+    keep_going: Annotated[
+        bool, typer.Option("--keep-going", help="With --unbounded: go on after a failure.")
+    ] = False,
+    replay: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="With --unbounded: run the script of a failure.")
+    ] = None,
     directory: Scratch = None,
     json: Json = False,
 ) -> None:
-    """Draw operations and survivable faults from a seed.
+    """Draw operations and faults from a seed, and check every read.
 
     Example: nestraid torture 5x5:3x4 --seed 1
     """
     import random
 
-    from nestraid_bench.experiments.torture import torture
+    from nestraid_bench.experiments.torture import TortureReport, torture
+    from nestraid_bench.unbounded import campaign
 
+    if not unbounded and (replay or keep_going):
+        raise UsageError(f"{'--replay' if replay else '--keep-going'} goes with --unbounded")
+    if replay and (keep_going or (layout, seed, operations) != (None, None, None)):
+        raise UsageError(
+            "a script says all that is done; give --replay no layout, seed, operations or --keep-going"
+        )
+    seed = random.getrandbits(32) if seed is None else seed
+    operations = 10_000 if operations is None else operations
+    report: TortureReport | campaign.UnboundedReport
     with progress_bar("Torturing") as progress:
-        report = torture(layout, random.getrandbits(32) if seed is None else seed, operations, directory, progress)
+        if replay:
+            report = campaign.replay(replay, directory)
+        elif unbounded:
+            report = campaign.torture_unbounded(
+                layout, seed, operations, directory, progress, keep_going=keep_going
+            )
+        elif layout is None:
+            raise UsageError("give a layout, as in `nestraid torture 5x5:3x4`; only --unbounded draws its own")
+        else:
+            report = torture(layout, seed, operations, directory, progress)
     if json:
         print_json(report)
-    else:
+    elif report.passed:
         faults, cuts = report.events.get("fault-injected", 0), report.events.get("power-cut", 0)
-        summary = (
-            f"{counted(report.operations, 'operation')}, {counted(faults, 'fault')}, {counted(cuts, 'power cut')}"
-        )
-        print(f"PASS  {report.layout}: {summary}" if report.passed else f"FAIL  {report.layout}: {report.failure}")
-        print(f"Replay: {report.replay}")
+        counts = counted(report.operations, "operation"), counted(faults, "fault"), counted(cuts, "power cut")
+        print(f"PASS  {report.layout or 'all kinds'}: {', '.join(counts)}", f"Replay: {report.replay}", sep="\n")
+    elif isinstance(report, TortureReport):
+        print(f"FAIL  {report.layout}: {report.failure}", f"Replay: {report.replay}", sep="\n")
+    else:
+        for each in report.failures:
+            print(f"FAIL  {each.layout}, {counted(each.steps, 'step')}: {each.failure}")
+            print(f"Replay: {campaign.replay_command(each.script)}")
     raise typer.Exit(int(not report.passed))
 
 

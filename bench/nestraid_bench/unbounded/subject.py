@@ -1,0 +1,218 @@
+"""The array under test, with the model kept in step: each call's outcome is judged or noted here."""
+
+import contextlib
+import random
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from nestraid import Array, DataLoss, NestraidError, PowerCut
+from nestraid.environment import Environment, VirtualClock
+from nestraid_bench.unbounded.code import SAMPLE, Bytes, Code, Flags, read_cells
+from nestraid_bench.unbounded.excuses import Excuses
+from nestraid_bench.unbounded.ledger import Ledger, describe
+from nestraid_bench.unbounded.script import SECTOR, Setup, Violation
+from nestraid_bench.unbounded.shelf import Shelf
+
+_IN_SERVICE = ("optimal", "stale", "rebuilding", "spare")
+_ROUTINE_EVENTS = ("fault-injected", "fault-fired", "fault-cleared", "read-error", "repaired", "mismatch")
+
+
+class InterruptingClock(VirtualClock):
+    """A slow disk waits on the clock, so this is where one thread can act in the middle of its own request."""
+
+    on_wait: Callable[[], None] | None = None
+
+    def wait(self, seconds: float, wake: threading.Event) -> bool:
+        if self.on_wait:
+            self.on_wait()
+        return super().wait(seconds, wake)
+
+
+class Subject:
+    def __init__(self, directory: Path, setup: Setup, code: Code) -> None:
+        self.setup, self.code, self.directory = setup, code, directory / "array"
+        self.clock, self.shelf, self.ledger = InterruptingClock(), Shelf(directory), Ledger(code.sectors)
+        self.events: Counter[str] = Counter()
+        """The array's events, and the tester's own."""
+        self.dead: set[str] = set()
+        self.leaving_in_order = False
+        """Set while the user fails disks between requests, so that they can be flushed first."""
+        self.eventful = False
+        """Whether the array has reported anything since the last `look` that may change a member's state."""
+        self._environment = Environment(self.clock, random.Random(0), background=False, on_event=self._note)
+        self.array = Array.create(self.directory, **msgspec.structs.asdict(setup), environment=self._environment)
+        self.is_open = True
+        status = self.array.status()
+        self.disks = [member.node for member in status.members]
+        self.spares = [spare.node for spare in status.spares]
+        self.groups = [group.node for group in status.groups]
+        self.excuses = Excuses(setup, code, self.ledger, self.disks)
+        self.states: dict[str, str] = dict.fromkeys(self.disks, "optimal")
+        self.paths: dict[str, Path] = {}
+        self._inodes: dict[str, int] = {}
+        self._data_offset = status.members[0].data_offset
+        self.look()
+
+    def _note(self, event: dict[str, Any]) -> None:
+        name, node = event["event"], event.get("node", "")
+        self.events[name] += 1
+        self.eventful |= name not in _ROUTINE_EVENTS
+        if name in ("fault-fired", "disk-left"):
+            self.excuses.troubled([node])
+        if name == "fault-fired" and event["kind"] == "dead":
+            self.died(node)
+        elif name == "disk-left" and not self.leaving_in_order:
+            self.excuses.left_unflushed(node)
+
+    def died(self, disk: str) -> None:
+        self.dead.add(disk)
+        self.excuses.destroyed(self.excuses.cells_of([disk]))
+
+    @property
+    def running(self) -> bool:
+        return self.is_open and self.array.running
+
+    def in_service(self, node: str) -> bool:
+        return self.states.get(node) in _IN_SERVICE
+
+    def out_of_service(self) -> list[str]:
+        return [disk for disk in self.disks if not self.in_service(disk)]
+
+    def optimal(self) -> list[str]:
+        return [disk for disk in self.disks if self.states[disk] == "optimal"]
+
+    def look(self) -> None:
+        """Take note of the members' states and files."""
+        status, before = self.array.status(), set(self.disks) - set(self.out_of_service())
+        self.eventful = False
+        self.states = {member.node: member.state for member in (*status.members, *status.spares)}
+        for member in status.members:
+            disk, path = member.node, Path(member.path)
+            self.paths[disk] = path
+            if self.in_service(disk) and path.exists():
+                inode = path.stat().st_ino
+                if self._inodes.setdefault(disk, inode) != inode:
+                    self._inodes[disk] = inode
+                    self.excuses.exchanged(disk)
+                    self.dead.discard(disk)
+                    before.discard(disk)
+        now = set(self.disks) - set(self.out_of_service())
+        # A power cut may have kept the record from a disk that has just entered service.
+        self.excuses.witnessed(now if self.array.running else now & before)
+        self.excuses.troubled(set(self.disks) - set(self.optimal()))
+
+    def samples(self) -> Bytes:
+        """Return a sample of every cell of every disk, wherever its file is."""
+        cells, parts = self.code.cells // len(self.disks), []
+        for disk in self.disks:
+            path = self.paths[disk] if self.in_service(disk) else self.shelf.away.get(disk, self.paths[disk])
+            content = (
+                read_cells(path, self._data_offset, cells) if path.exists() else np.zeros((cells, SECTOR), "u1")
+            )
+            parts.append(content[:, SAMPLE])
+        return np.concatenate(parts)
+
+    def review(self) -> None:
+        if self.running and self.excuses.review_is_due():
+            self.look()
+            self.events["sectors-excused"] += self.excuses.review(self.samples(), self.optimal())
+
+    def read(self, span: slice) -> tuple[Bytes, Flags]:
+        """Return the sectors, and which of them were given. This is the check of safety."""
+        values = np.empty((span.stop - span.start, SECTOR), np.uint8)
+        given = np.ones(len(values), np.bool_)
+        values[:] = 0xEE  # So that a part that the read leaves out is seen.
+        try:
+            self.array.read_into(span.start * SECTOR, values.reshape(-1))
+        except DataLoss as loss:
+            self.events["read-failed"] += 1
+            for offset, length in loss.ranges or [(span.start * SECTOR, values.size)]:
+                given[max(0, offset // SECTOR - span.start) : -(-(offset + length) // SECTOR) - span.start] = False
+        if wrong := self.ledger.wrong(span, values, given):
+            self.look()
+            excused = self.excuses.in_write_hole()
+            self.events["wrong-sectors-excused"] += int(excused[wrong].sum())
+            if wrong := [sector for sector in wrong if not excused[sector]]:
+                found, allowed = values[wrong[0] - span.start], self.ledger.values_of(wrong[0])
+                what = describe(found)
+                if what in (choices := list(dict.fromkeys(map(describe, allowed)))):
+                    what = "a mixture"
+                raise Violation("safety", f"sector {wrong[0]} reads as {what}, and not {' or '.join(choices)}")
+        return values, given
+
+    @contextlib.contextmanager
+    def _changing(self, span: slice, values: Bytes) -> Iterator[None]:
+        self.ledger.write_begins(span, values)
+        self.excuses.writing(span)
+        yield
+        self.ledger.write_returned(span)
+
+    def write(self, span: slice) -> None:
+        with self._changing(span, values := self.ledger.new_values(span)):
+            self.array.write(span.start * SECTOR, values.reshape(-1))
+
+    def trim(self, span: slice, **options: Any) -> None:
+        with self._changing(span, zeros := np.zeros((span.stop - span.start, SECTOR), np.uint8)):
+            self.array.trim(span.start * SECTOR, zeros.size, **options)
+
+    def flush(self) -> None:
+        try:
+            self.array.flush()
+        except DataLoss:
+            self.ledger.doubt_unflushed()
+            raise
+        self.look()
+        self.review()
+        self.ledger.flushed()
+        self.excuses.vouch(self.optimal())
+
+    def close(self) -> None:
+        """Close cleanly, or after a power cut, which may also strike on the way."""
+        self.look()
+        self.review()
+        was_running, cuts, flushed = self.array.running, self.events["power-cut"], True
+        self.is_open = False
+        try:
+            self.array.close()
+        except (DataLoss, PowerCut):
+            flushed = False
+        if self.eventful:
+            self.look()
+        crashed = not was_running or self.events["power-cut"] > cuts
+        if crashed:
+            self.excuses.crashed()
+        if crashed or not flushed:
+            self.ledger.doubt_unflushed()
+        else:
+            self.ledger.flushed()
+            self.excuses.vouch(self.optimal())
+
+    def open(self, insist: bool) -> None:
+        self.excuses.no_witnesses(self.shelf.away)
+        forced = False
+        try:
+            self.array = Array.open(self.directory, environment=self._environment)
+        except NestraidError:
+            if not insist:
+                raise
+            self.events["open-forced"] += 1
+            self.excuses.opened(forced := True, whole=False)
+            self.array = Array.open(self.directory, force=True, environment=self._environment)
+        self.is_open = True
+        self.look()
+        self.excuses.opened(forced, whole=len(self.optimal()) == len(self.disks))
+        self.review()
+        if self.running:
+            self.ledger.flushed()
+            self.excuses.vouch(self.optimal())
+
+    def replace_by_force(self, *nodes: str) -> None:
+        self.events["replace-forced"] += 1
+        options: dict[str, Any] = {"force": True}
+        self.array.replace(*nodes, **options)

@@ -1,0 +1,217 @@
+"""Do a script's steps to one array. Refusals and I/O errors are in order; any other exception is a failure."""
+
+import contextlib
+import tempfile
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, get_args
+
+from nestraid import DataLoss, NestraidError, PowerCut
+from nestraid_bench.unbounded.code import learn
+from nestraid_bench.unbounded.recovery import recover
+from nestraid_bench.unbounded.script import BLOCK, Handling, Restart, Script, Setup, Step, Violation
+from nestraid_bench.unbounded.shelf import Image
+from nestraid_bench.unbounded.subject import Subject
+from nestraid_bench.unbounded.watchdog import Hung, time_limit
+
+STEP_SECONDS = 30.0
+"""A step takes milliseconds, since the array's clock is virtual. One that takes this long hangs."""
+_DOMAIN = "cable"
+
+
+@contextlib.contextmanager
+def new_trial(setup: Setup, directory: Path | None, step_seconds: float = STEP_SECONDS) -> Iterator["Trial"]:
+    code = learn(setup.layout, setup.disk_size, setup.chunk, directory)
+    with tempfile.TemporaryDirectory(prefix="nestraid-torture-", dir=directory) as scratch:
+        subject = Subject(Path(scratch), setup, code)
+        try:
+            yield Trial(subject, step_seconds)
+        finally:
+            with contextlib.suppress(Exception, Hung), time_limit(step_seconds):  # The verdict has been given.
+                subject.array.close()
+
+
+def first_violation(
+    script: Script, directory: Path | None, step_seconds: float = STEP_SECONDS
+) -> tuple["Trial", Violation | None]:
+    with new_trial(script.setup, directory, step_seconds) as trial:
+        try:
+            for step in script.steps:
+                trial.run(step)
+        except Violation as violation:
+            return trial, violation
+    return trial, None
+
+
+class Trial:
+    def __init__(self, subject: Subject, step_seconds: float) -> None:
+        self.subject, self._step_seconds = subject, step_seconds
+        self.steps: list[Step] = []
+        """Those that have been begun."""
+        self._in_request = False
+
+    def run(self, step: Step) -> None:
+        """Do a step, or raise `Violation`."""
+        subject = self.subject
+        self.steps.append(step)
+        try:
+            with time_limit(self._step_seconds):
+                self._attempt(step)
+                if subject.is_open and not subject.running:
+                    subject.close()
+        except Violation:
+            raise
+        except Hung as error:
+            raise Violation("hang", f"{step.do} does not return from {_place(error, skip=1)}") from error
+        except Exception as error:
+            raise Violation(type(error).__name__, f"{step.do} raised {error!r} in {_place(error)}") from error
+
+    def _attempt(self, step: Step) -> None:
+        subject = self.subject
+        try:
+            if step.do in get_args(Handling):
+                self._handle_files(step)
+            elif step.do in get_args(Restart):
+                self._restart(step)
+            elif subject.running:
+                self._call(step)
+        except (DataLoss, NestraidError):
+            subject.events[f"{step.do}-refused"] += 1
+        except PowerCut:
+            if subject.running:
+                raise
+        if subject.is_open and not self._in_request:
+            if subject.eventful:
+                subject.look()
+            subject.review()
+
+    def _restart(self, step: Step) -> None:
+        subject = self.subject
+        if step.do == "recover":
+            recover(subject, step.force)
+        elif step.do == "close" and subject.is_open:
+            subject.close()
+        elif step.do == "open" and not subject.is_open and subject.excuses.may_do_without(subject.shelf.away):
+            subject.open(step.force)
+
+    def _call(self, step: Step) -> None:
+        subject, array = self.subject, self.subject.array
+        match step.do:
+            case "read" | "write" | "trim":
+                self._transfer(step)
+            case "flush":
+                subject.flush()
+            case "tick":
+                subject.clock.seconds += step.seconds
+                array.tick()
+            case "inject":
+                self._inject(step)
+            case "clear":
+                for fault in array.faults():
+                    if step.kind in ("", fault.kind):
+                        array.clear_fault(fault.id)
+            case "fail":
+                subject.leaving_in_order = not self._in_request
+                try:
+                    array.fail(*step.nodes)
+                finally:
+                    subject.leaving_in_order = False
+            case "readd":
+                array.readd(*step.nodes)
+            case "replace":
+                self._replace(step)
+            case "start-rebuild":
+                array.start_rebuild(**step.options)
+            case "rebuild":
+                array.rebuild(progress=self._interruption(step), **step.options)
+            case "scrub":
+                array.scrub(progress=self._interruption(step), **step.options)
+
+    def _interruption(self, step: Step) -> Callable[..., None]:
+        """Return a callback that does the steps of `meanwhile` at the right one of its calls."""
+        calls = 0
+
+        def interrupt(*_: int) -> None:
+            nonlocal calls
+            calls += 1
+            if calls == step.after + 1 and step.meanwhile:
+                self.subject.events[f"{step.do}-interrupted"] += 1
+                if not self._in_request:
+                    self.subject.look()
+                for inner in step.meanwhile:
+                    self._attempt(inner)
+
+        return interrupt
+
+    def _transfer(self, step: Step) -> None:
+        subject, sectors = self.subject, self.subject.code.sectors
+        span = slice(min(step.sector, sectors), min(step.sector + step.sectors, sectors))
+        transfer: Callable[..., Any] = getattr(subject, step.do)
+        subject.clock.on_wait, self._in_request = self._interruption(step), True
+        try:
+            transfer(span, **step.options)
+        finally:
+            subject.clock.on_wait, self._in_request = None, False
+
+    def _inject(self, step: Step) -> None:
+        subject, excuses, node = self.subject, self.subject.excuses, step.nodes[0] if step.nodes else "array"
+        if len(step.nodes) > 1:
+            subject.array.define_domain(node := _DOMAIN, *step.nodes)
+        # A fault that waits for a call is seen when it fires. These two act before `inject` returns.
+        if step.kind == "dead" and not step.options:
+            for disk in step.nodes:
+                subject.died(disk)
+        elif step.kind == "corrupt" and not {"on", "every", "probability"} & step.options.keys():
+            start = step.options.get("offset", 0)
+            excuses.destroyed(excuses.cells_of(step.nodes, start, start + step.options.get("length", BLOCK)))
+            excuses.troubled(step.nodes)
+        subject.array.inject(node, step.kind, **step.options)
+
+    def _replace(self, step: Step) -> None:
+        subject = self.subject
+        try:
+            subject.array.replace(*step.nodes, progress=self._interruption(step))
+        except NestraidError:
+            if not step.force:
+                raise
+            subject.look()
+            try:
+                subject.replace_by_force(*step.nodes)
+            finally:
+                subject.excuses.destroyed(subject.excuses.cells_of(step.nodes))
+
+    def _handle_files(self, step: Step) -> None:
+        """Anyone may copy a file. The rest needs the array stopped, or the disk out of service."""
+        subject, shelf, excuses = self.subject, self.subject.shelf, self.subject.excuses
+        if subject.is_open:
+            subject.look()
+        for disk in (node for node in step.nodes if node in subject.disks):
+            path = subject.paths[disk]
+            if disk in shelf.away:
+                if step.do == "bring-back":
+                    shelf.bring_back(disk, path)
+                    subject.events["file-brought-back"] += 1
+            elif not path.exists() or list(subject.paths.values()).count(path) > 1:
+                continue  # Another member's copy under this name may be serving as that member.
+            elif step.do == "copy":
+                shelf.copies[disk] = Image.of(path)
+            elif subject.is_open and subject.in_service(disk):
+                continue
+            elif step.do == "take-away":
+                shelf.take_away(disk, path)
+            elif step.do != "bring-back" and excuses.may_do_without([disk]):
+                image = (
+                    Image(path.stat().st_size, {}) if step.do == "wipe" else shelf.copies.get(step.source or disk)
+                )
+                if image:
+                    image.write_over(path)
+                    excuses.destroyed(excuses.cells_of([disk]))
+                    excuses.no_witnesses([disk])
+                    excuses.troubled([disk])
+                    subject.events["file-overwritten"] += 1
+
+
+def _place(error: BaseException, skip: int = 0) -> str:
+    frame = traceback.extract_tb(error.__traceback__)[-1 - skip]
+    return f"{frame.name} ({Path(frame.filename).name}:{frame.lineno})"
