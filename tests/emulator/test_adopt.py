@@ -102,12 +102,16 @@ def rewrite(image, offset, layout, *values):
     [
         (8, 4, "a reshape under way"),
         (8, 8, "bad blocks"),
-        (8, 512, "write journal"),
+        (8, 256, "clustering"),
         (8, 1 << 20, "feature bits 0x100000"),
-        (72, 0xFFFFFFFF, "level linear"),
-        (76, 5, "RAID 5 layout number 5"),
+        (12, 1, "the field pad0"),
+        (184, 4, "device flag bits 0x4"),
+        (240, 1, "the field pad3"),
+        (72, 0xFFFFFFFC, "level multipath"),
+        (72, 45, "level 45"),
+        (76, 8, "RAID 5 layout number 8"),
         (88, 0, "chunk of 0 bytes"),
-        (92, 0, "at least 3"),
+        (92, 0, "0 members, where a RAID 5 takes at least 2"),
     ],
 )
 def test_what_we_do_not_read_is_refused_by_name(scratch, offset, value, cause):

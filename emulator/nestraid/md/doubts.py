@@ -1,0 +1,114 @@
+"""Name the ways in which an assembled array's bytes may be wrong.
+
+A *note* is something that md would pass over and the user should hear. A *risk* is a guess that is made only with
+the user's leave.
+"""
+
+from collections.abc import Mapping
+
+from nestraid.md import journal
+from nestraid.md.extents import reshape_overlaps
+from nestraid.md.model import MdArray, Member, Risk
+from nestraid.md.roles import Roles
+from nestraid.md.sources import Image
+from nestraid.units import format_size
+
+_ROUNDING_090 = 64 << 10
+
+
+def examine(array: MdArray, roles: Roles, serving: Mapping[int, Member]) -> None:
+    """Add to the array's notes and risks. `serving` holds the members that it reads from."""
+    title = f"the {array.geometry.title} of {roles.newest.name}"
+    for member in serving.values():
+        if not member.fits:
+            missing = format_size(member.superblock.data_end - member.source.size)
+            array.notes.append(f"{member.name} is {missing} shorter than its superblock says")
+    _unclean_stop(array, title)
+    _reshape(array, title, serving)
+    _journal(array, title, roles)
+    _unknown_size(array, title, roles)
+    _unknown_start(array, serving)
+
+
+def _unclean_stop(array: MdArray, title: str) -> None:
+    """Whatever keeps data from being read in place counts: an absent member, a short image, a loss below."""
+    if not (doubtful := [extent for extent in array.volume.extents if extent.in_doubt]):
+        return
+    size = format_size(sum(extent.zone.end - extent.zone.start for extent in doubtful))
+    stopped = f"{title} stopped uncleanly or before its resync had finished"
+    parity = array.geometry.parity_checks
+    if guessed := sum(extent.losses(trust_checks=False).total - extent.losses().total for extent in doubtful):
+        means = "parity" if parity else "a copy"
+        text = f"{stopped}, and is degraded, so {format_size(guessed)} would come from {means} that may be wrong"
+        way_out = "Adopt it with all its members whole"
+        array.risks.append(Risk(f"unclean {array.uuid} {guessed}", text, way_out, of_checks=True))
+    elif parity:
+        array.notes.append(f"{stopped}, so the parity of {size} may be wrong, and is not used")
+    else:
+        array.notes.append(f"{stopped}, so the copies of {size} may differ; the one that md would read is used")
+
+
+def _reshape(array: MdArray, title: str, serving: Mapping[int, Member]) -> None:
+    superblocks = sorted((member.superblock for member in serving.values()), key=lambda each: -each.events)
+    if not superblocks or not (reshape := superblocks[0].reshape):
+        return
+    stopped = f"{title} stopped in a reshape at {format_size(reshape.position)}"
+    if any(reshape_overlaps(superblock, array.volume.size) for superblock in superblocks):
+        text = f"{stopped}, where md overwrites stripes in place, so those next to that point may be wrong"
+        way_out = "Let mdadm finish it on copies of the images, with its --backup-file"
+        array.risks.append(Risk(f"reshape {array.uuid} {reshape.position}", text, way_out))
+    else:
+        array.notes.append(f"{stopped}; each side of that point is read in its own layout")
+
+
+def _journal(array: MdArray, title: str, roles: Roles) -> None:
+    if not roles.newest.superblock.has_journal:
+        return
+    journals = [m for m in roles.others if m.superblock.journal_tail is not None and roles.is_fresh(m)]
+    if not journals:
+        array.notes.append(
+            f"the write journal of {title} is not among the images; after a crash, the last writes are only there"
+        )
+    elif not journal.is_replayed(journals[0], array.volume):
+        text = f"the write journal {journals[0].name} holds writes that its array lacks, so old data may be read"
+        way_out = "Let mdadm assemble copies of the images once, which replays the journal"
+        array.risks.append(Risk(f"journal {array.uuid}", text, way_out))
+
+
+def _unknown_size(array: MdArray, title: str, roles: Roles) -> None:
+    geometry = roles.newest.superblock.geometry
+    if geometry.level == 0 and len(array.seats) < geometry.width:
+        text = f"{title} lacks a member, which is taken to be as large as the others"
+        if geometry.layout:  # mdadm records a zone order above all where the members differ.
+            text += "; if it was not, the end of the array reads back wrong"
+            array.risks.append(Risk(f"size {array.uuid}", text, "Adopt it with all its members"))
+        else:
+            array.notes.append(text)
+
+
+def _unknown_start(array: MdArray, serving: Mapping[int, Member]) -> None:
+    """A 0.90 superblock does not say where its member starts.
+
+    If a disk has lost its partition table, its last partition passes for the whole disk, and reads shifted. The
+    sign is room that the array does not use, which an honest member has only beside a smaller one.
+    """
+    geometry = array.geometry
+    rounding = max(_ROUNDING_090, geometry.chunk * (geometry.copies.far + 1 if geometry.level == 10 else 1))
+    roomy = [
+        member
+        for member in serving.values()
+        if (member.superblock.metadata, geometry.redundant) == ("0.90", True)
+        and isinstance(member.source, Image)
+        and member.superblock.available - member.superblock.used >= rounding
+    ]
+    all_roomy, partitioned = len(roomy) == len(serving), any(member.partition for member in serving.values())
+    for member in roomy:
+        text = (
+            f"{member.name} is larger than its array needs. If its 0.90 superblock is that of a partition "
+            "whose entry in the table is lost, the data is read from the wrong place"
+        )
+        if partitioned or member.beside_table:
+            key = f"start {array.uuid} {member.superblock.number}"
+            array.risks.append(Risk(key, text, "Give an image of the partition alone"))
+        elif all_roomy:
+            array.notes.append(text)
