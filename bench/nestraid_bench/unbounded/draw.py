@@ -8,6 +8,7 @@ import functools
 import itertools
 import random
 import tempfile
+from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -111,14 +112,20 @@ class Drawer:
             self._hang: 1,
             self._corrupt: 2,
             self._power_cut: 2,
-            self._interrupted: 2,
+            self._interrupted: 3,
             self._copy: 2,
             self._handle_file: 2,
+            self._old_copy: 1,
+            self._absence: 2,
+            self._bad_write: 1,
         }
         self._weights = self._always | {
             draw: weight * rng.choice((0, 0, 1, 1, 3)) for draw, weight in usual.items()
         }
         self._kinds = [kind for kind in ("restore", "wipe", "take-away") if rng.random() < 0.6] or ["restore"]
+        self._unaligned = rng.random() < 0.3
+        self._recent: deque[tuple[int, int]] = deque(maxlen=3)
+        """The latest ranges. Bugs need steps that meet in one place."""
 
     def steps(self) -> Iterator[Step]:
         """Yield steps for ever. Each has to be done before the next is asked for."""
@@ -137,15 +144,18 @@ class Drawer:
         if rng.random() < 0.2:
             yield from self._recover()
         else:
-            yield Step("open", force=rng.random() < 0.5)
+            failed = [disk for disk in self._subject.disks if self._subject.states[disk] == "failed"]
+            yield Step("open", tuple(failed) if rng.random() < 0.3 else (), force=rng.random() < 0.5)
 
     def _meanwhile(self) -> tuple[Step, ...]:
         """Draw what other threads do during long work."""
         rng = self._rng
-        barred = (self._close, self._recover, self._interrupted, self._handle_file, self._replace, self._scrub)
-        draws = [draw for draw in self._weights if draw not in barred and draw != self._rebuild]
+        barred = (self._close, self._recover, self._old_copy, self._replace, self._rebuild, self._scrub)
+        draws = [draw for draw in self._weights if draw not in barred]
         chosen = rng.choices(draws, [self._weights[draw] for draw in draws], k=rng.choice((0, 0, 1, 2, 4)))
         steps = [step for draw in chosen for step in draw()]
+        if rng.random() < 0.2:
+            steps += self._trim()
         if steps and rng.random() < 0.4:
             last = rng.choice((Step("rebuild"), Step("rebuild"), Step("replace", self._disks())))
             steps.insert(rng.randint(0, len(steps)), last)
@@ -166,7 +176,13 @@ class Drawer:
         stripe = sectors * self._setup.chunk // self._setup.disk_size
         unit = rng.choice((1, 1, chunk, chunk, stripe))
         length = min(sectors, unit * rng.choice((1, 1, 2, 3)) if rng.random() < 0.8 else rng.randint(1, 2 * stripe))
-        return Step(action, sector=rng.randint(0, sectors - length) // unit * unit, sectors=length, **more)
+        start = rng.randint(0, sectors - length) // unit * unit
+        if self._recent and rng.random() < 0.3:
+            start, length = rng.choice(self._recent)
+        self._recent.append((start, length))
+        if self._unaligned and action != "read" and rng.random() < 0.3:
+            more["margins"] = rng.randrange(SECTOR // 2), rng.randrange(SECTOR // 2)
+        return Step(action, sector=start, sectors=length, **more)
 
     def _place(self, unit: int = SECTOR) -> dict[str, Any]:
         rng, units = self._rng, self._setup.disk_size // unit
@@ -211,7 +227,8 @@ class Drawer:
         yield Step("rebuild", options=options, after=self._rng.randint(0, 2), meanwhile=self._meanwhile())
 
     def _scrub(self) -> Iterator[Step]:
-        yield Step("scrub", options={"repair": self._rng.random() < 0.7}, meanwhile=self._meanwhile())
+        options = self._rng.choice(({}, {"repair": True}, {"repair": True}, {"trust_data": True}))
+        yield Step("scrub", options=options, meanwhile=self._meanwhile())
 
     def _fail(self) -> Iterator[Step]:
         rng, subject = self._rng, self._subject
@@ -262,6 +279,12 @@ class Drawer:
             options = in_transit if self._rng.random() < 0.2 else self._place(BLOCK)
             yield Step("inject", self._disks(self._rng.choice((1, 2))), kind="corrupt", options=options)
 
+    def _bad_write(self) -> Iterator[Step]:
+        if self._setup.checksums:
+            kind = self._rng.choice(("lost-write", "torn-write", "misdirected-write", "corrupt"))
+            options = {"count": self._rng.randint(1, 2)} | ({"on": "write"} if kind == "corrupt" else {})
+            yield Step("inject", self._disks(), kind=kind, options=options)
+
     def _power_cut(self) -> Iterator[Step]:
         """The later cuts of a series strike while the first is made good."""
         rng, at_write = self._rng, 0
@@ -284,12 +307,32 @@ class Drawer:
         if self._subject.spares or "spares=" in self._setup.layout:
             return
         on = "read" if self._setup.consistency == "journal" else rng.choice(("read", "write", "write"))
-        yield Step("inject", kind="slow", options={"on": on, "count": 4})
+        yield Step("inject", kind="slow", options={"on": on, "count": 8})
         disks = self._disks(3)
         inner = rng.choice((Step("fail", disks), Step("fail", disks), Step("inject", disks, kind="dropout")))
         action: Action = rng.choice(("write", "write", "trim", "read" if on == "read" else "write"))
-        yield self._transfer(action, after=rng.randint(0, 3), meanwhile=(inner,))
+        yield self._transfer(action, after=rng.choice((0, 0, 1, 1, 2, 3, 5)), meanwhile=(inner,))
         yield Step("clear", kind="slow")
+
+    def _some_writes(self) -> Iterator[Step]:
+        for _ in range(self._rng.randint(1, 2)):
+            yield from self._write()
+        if self._rng.random() < 0.5:
+            yield Step("flush")
+
+    def _absence(self) -> Iterator[Step]:
+        """Leave a disk in service, but behind."""
+        yield Step("fail", disks := self._disks())
+        yield from self._some_writes()
+        yield Step("readd", disks)
+
+    def _old_copy(self) -> Iterator[Step]:
+        rng, disks = self._rng, self._disks()
+        yield Step("copy", disks)
+        yield from self._some_writes()
+        fail, close, cut = Step("fail", disks), Step("close"), Step("inject", kind="power-cut")
+        yield from rng.choice(((fail,), (fail, close), (close,), (cut,), (fail, cut)))
+        yield Step("restore", disks)
 
     def _copy(self) -> Iterator[Step]:
         yield Step("copy", self._disks(3))

@@ -36,12 +36,14 @@ class Excuses:
         """The sectors written since the last vouching, whose cells are still to be taken out of `_vouched`."""
         self._unnoticed: Flags = np.zeros(cells, np.bool_)
         """Destroyed cells on which the engine may still count."""
+        self._unreadable: Flags = np.zeros(cells, np.bool_)
         self._near_unnoticed: Flags = np.zeros(sectors, np.bool_)
         self._under_review: Flags = np.zeros(sectors, np.bool_)
         self._torn_checks: Flags = np.zeros(cells, np.bool_)
         self._torn: Flags = np.zeros(sectors, np.bool_)
         """The sectors in words that were being written at a crash."""
         self._hole: Flags = np.zeros(sectors, np.bool_)
+        self._crashed = False
         self._troubled: set[str] = set()
         """The disks whose data may have been decoded from the others."""
 
@@ -52,18 +54,20 @@ class Excuses:
         cells[rows, start // SECTOR : None if end is None else -(-end // SECTOR)] = True
         return cells.reshape(-1)
 
+    def _whole_blocks(self, cells: Flags) -> Flags:
+        """With checksums, a disk takes, misses or spoils a whole block."""
+        if not self._setup.checksums:
+            return cells
+        return np.repeat(cells.reshape(-1, BLOCK // SECTOR).any(axis=1), BLOCK // SECTOR)
+
     def _cells_written_for(self, sectors: Flags) -> Flags:
-        """With checksums a disk takes or misses a whole block."""
-        cells = self._code.cells_changed_by(sectors)
-        if self._setup.checksums:
-            cells = cells.reshape(-1, BLOCK // SECTOR).any(axis=1).repeat(BLOCK // SECTOR)
-        return cells
+        return self._whole_blocks(self._code.cells_changed_by(sectors))
 
     def _words_being_written(self) -> Flags:
         return self._code.sectors_in_words_of(self._cells_written_for(self._ledger.unflushed))
 
     def _set_unnoticed(self, cells: Flags) -> None:
-        self._unnoticed, self._near_unnoticed = cells, self._code.sectors_in_words_of(cells)
+        self._unnoticed, self._near_unnoticed = cells, self._code.sectors_in_words_of(cells | self._unreadable)
 
     # What the engine can know
 
@@ -104,6 +108,15 @@ class Excuses:
         self._under_review |= self._code.sectors_in_words_of(cells)
         self._set_unnoticed(self._unnoticed | cells)
 
+    def unreadable(self, cells: Flags) -> None:
+        """Latent sectors are damage like rot, until they are cleared. By themselves they excuse nothing."""
+        self._unreadable |= self._whole_blocks(cells)
+        self._set_unnoticed(self._unnoticed)
+
+    def all_readable(self) -> None:
+        self._unreadable[:] = False
+        self._set_unnoticed(self._unnoticed)
+
     def exchanged(self, disk: str) -> None:
         """Another medium has taken a disk's place.
 
@@ -113,6 +126,7 @@ class Excuses:
         cells = self.cells_of([disk])
         self._vouched &= ~cells
         self._under_review |= self._near_unnoticed
+        self._unreadable &= ~cells
         self._set_unnoticed(self._unnoticed & ~cells)
 
     def _writing_near_unnoticed(self, span: slice) -> None:
@@ -130,6 +144,7 @@ class Excuses:
 
     def crashed(self) -> None:
         """Without a journal, nothing says whether the checks that were being written fit their data."""
+        self._crashed = True
         self._torn |= self._words_being_written()
         if self._setup.consistency != "journal":
             self._torn_checks |= self._cells_written_for(self._ledger.unflushed) & ~self._code.plain
@@ -145,6 +160,7 @@ class Excuses:
         code, ledger, in_service = self._code, self._ledger, self.cells_of(optimal)
         known = (self._vouched & ~self._cells_written_for(self._written) | in_service) & ~self._torn_checks
         counting = known & code.agreeing(samples, ledger.latest, ledger.unsure, known & ~self._unnoticed)
+        counting &= ~self._whole_blocks(self._unnoticed & code.used & ~counting) & ~self._unreadable
         lost = code.undetermined(self._under_review & ledger.promised(), counting)
         ledger.release(lost)
         self._under_review[:] = self._torn_checks[:] = False
@@ -153,12 +169,13 @@ class Excuses:
 
     # Excuses for wrong data
 
-    def opened(self, forced: bool, whole: bool) -> None:
-        """Whoever forces an opening accepts the write hole."""
-        if forced:
-            self._hole |= self._torn
-        elif whole:
-            self._torn[:] = False
+    def guess_accepted(self) -> None:
+        """Whoever forces an opening, or has a scrub trust the data, accepts the write hole."""
+        self._hole |= self._torn
+
+    def resynced(self) -> None:
+        """The array has opened with all its disks and no fault, so a later guess has no hole to fall into."""
+        self._torn &= self._near_unnoticed
 
     def in_write_hole(self) -> Flags:
         """Return the sectors that may have been decoded from a word that a crash left half written.
@@ -166,6 +183,10 @@ class Excuses:
         docs/durability.md allows that under `none`, and after a forced opening.
         """
         return self._hole & self._code.sectors_held_by(self.cells_of(self._troubled))
+
+    @property
+    def has_crashed(self) -> bool:
+        return self._crashed
 
     @property
     def has_write_hole(self) -> bool:

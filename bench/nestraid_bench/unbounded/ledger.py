@@ -33,6 +33,8 @@ class Ledger:
         self.unsure: Flags = np.zeros(sectors, np.bool_)
         """May have an earlier value than the latest."""
         self._owed_after_flush: Flags = np.zeros(sectors, np.bool_)
+        self._splintered: Flags = np.zeros(sectors, np.bool_)
+        """A write that got an I/O error may have happened in any part, so each byte may be from another value."""
         self._earlier: list[list[bytes]] = [[] for _ in range(sectors)]
         """The values since the last that was surely flushed, without the latest."""
         self._noise, self._writes = np.random.default_rng(0), 0
@@ -44,6 +46,9 @@ class Ledger:
         values[:, 1], values[:, 2] = np.arange(span.start, span.stop), self._writes
         return values.view(np.uint8)
 
+    def is_certain(self, sector: int) -> bool:
+        return bool(self.promised()[sector] and not self.unsure[sector])
+
     def write_begins(self, span: slice, values: Bytes) -> None:
         for earlier, value in zip(self._earlier[span], self.latest[span], strict=True):
             earlier.append(value.tobytes())
@@ -54,9 +59,13 @@ class Ledger:
     def write_returned(self, span: slice) -> None:
         self.unsure[span], self._owed_after_flush[span] = False, True
 
+    def write_failed(self, span: slice) -> None:
+        self._splintered[span] = True
+
     def flushed(self) -> None:
         for sector in np.flatnonzero(self.unflushed & ~self.unsure).tolist():
             self._earlier[sector].clear()
+            self._splintered[sector] = False
         self.owed |= self._owed_after_flush
         self.unflushed[:] = self._owed_after_flush[:] = False
 
@@ -76,7 +85,7 @@ class Ledger:
         """The array is whole and flushed, and holds this. From now on it owes all of it."""
         self.latest[:] = content
         self.owed[:] = True
-        self.unflushed[:] = self.unsure[:] = self._owed_after_flush[:] = False
+        self.unflushed[:] = self.unsure[:] = self._owed_after_flush[:] = self._splintered[:] = False
         for earlier in self._earlier:
             earlier.clear()
 
@@ -88,8 +97,8 @@ class Ledger:
     def wrong(self, span: slice, values: Bytes, given: Flags) -> list[int]:
         """Return the sectors for which a read has `given` a value that they may not have."""
         differing = np.flatnonzero((values != self.latest[span]).any(axis=1) & given) + span.start
-        return [
-            sector
-            for sector in differing.tolist()
-            if not (self.unsure[sector] and values[sector - span.start].tobytes() in self._earlier[sector])
-        ]
+        return [sector for sector in differing.tolist() if not self._may_be(sector, values[sector - span.start])]
+
+    def _may_be(self, sector: int, value: Bytes) -> bool:
+        same = self.values_of(sector) == value
+        return bool(same.any(axis=0).all() if self._splintered[sector] else same.all(axis=1).any())

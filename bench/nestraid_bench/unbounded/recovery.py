@@ -14,9 +14,15 @@ def recover(subject: Subject, overwrite: bool) -> None:
     everything = slice(0, subject.code.sectors)
     try:
         _put_disks_back(subject)
-        owed = subject.ledger.owed & ~subject.excuses.in_write_hole()
+        owed = subject.ledger.owed.copy()
         _replace_the_rest(subject)
         _, given = subject.read(everything)
+        if subject.excuses.has_crashed and not given.all():
+            # What has to be decoded after a crash may be withheld until the operator accepts the guess.
+            subject.scrub(trust_data=True)
+            subject.array.rebuild()
+            _, given = subject.read(everything)
+        owed &= ~subject.excuses.in_write_hole()
         if len(missing := np.flatnonzero(owed & ~given)):
             raise Violation(
                 "recovery",
@@ -37,16 +43,29 @@ def _put_disks_back(subject: Subject) -> None:
         subject.shelf.bring_back(disk, subject.paths[disk])
     if not subject.is_open:
         (subject.directory / "faults.json").unlink(missing_ok=True)
-        subject.open(insist=True)
+        _open(subject)
     subject.review()
     subject.array.clear_fault()
+    subject.excuses.all_readable()
     if _readd(subject):  # A file that came back while the array ran may be found only by an opening.
         subject.close()
-        subject.open(insist=True)
+        _open(subject)
         _readd(subject)
+    for disk in subject.disks:  # A replaced disk's old file may have been kept for what it alone holds.
+        if subject.in_service(disk) and any(subject.directory.glob("*.aside-*")):
+            with contextlib.suppress(NestraidError):
+                subject.array.readd(disk)
     subject.array.rebuild()
     subject.look()
     subject.review()
+
+
+def _open(subject: Subject) -> None:
+    try:
+        subject.open(insist=False)
+    except NestraidError:
+        failed = [disk for disk in subject.disks if subject.states[disk] == "failed" and disk not in subject.dead]
+        subject.open(insist=True, readd=failed)
 
 
 def _readd(subject: Subject) -> bool:
@@ -80,7 +99,7 @@ def _check_whole(subject: Subject) -> None:
     array, excuses = subject.array, subject.excuses
     array.rebuild()
     if excuses.has_write_hole or excuses.has_unnoticed_damage:
-        array.scrub(repair=True, trust_data=excuses.has_write_hole)
+        subject.scrub(repair=True, trust_data=excuses.has_write_hole)
         array.rebuild()
     subject.flush()
     content, given = subject.read(slice(0, subject.code.sectors))

@@ -17,6 +17,7 @@ BLOCK = 4096
 """What one checksum covers."""
 
 Count = Annotated[int, msgspec.Meta(ge=0)]
+Margin = Annotated[int, msgspec.Meta(ge=0, lt=SECTOR // 2)]
 Request = Literal["read", "write", "trim", "flush"]
 Trouble = Literal["inject", "clear", "fail"]
 Upkeep = Literal["readd", "replace", "start-rebuild", "rebuild", "scrub", "tick"]
@@ -51,6 +52,8 @@ class Step(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_field
     nodes: tuple[str, ...] = ()
     sector: Count = 0
     sectors: Count = 0
+    margins: tuple[Margin, Margin] = (0, 0)
+    """The bytes at the start of the first sector, and at the end of the last, that a write or trim leaves alone."""
     kind: str = ""
     """Of the fault to inject or clear."""
     options: dict[str, Any] = {}

@@ -50,6 +50,8 @@ def _simpler(step: Step) -> Iterator[tuple[Step, ...]]:
         yield (replace(step, nodes=tuple(other for other in step.nodes if other != node)),)
     if step.force:
         yield (replace(step, force=False),)
+    if any(step.margins):
+        yield (replace(step, margins=(0, 0)),)
     if step.seconds:
         yield (replace(step, seconds=0.0),)
     if step.do != "read" and (half := step.sectors // 2):

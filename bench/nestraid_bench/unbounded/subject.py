@@ -1,10 +1,11 @@
 """The array under test, with the model kept in step: each call's outcome is judged or noted here."""
 
 import contextlib
+import inspect
 import random
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,13 @@ from nestraid_bench.unbounded.script import SECTOR, Setup, Violation
 from nestraid_bench.unbounded.shelf import Shelf
 
 _IN_SERVICE = ("optimal", "stale", "rebuilding", "spare")
+_SILENT_FAULTS = ("corrupt", "lost-write", "torn-write", "misdirected-write")
 _ROUTINE_EVENTS = ("fault-injected", "fault-fired", "fault-cleared", "read-error", "repaired", "mismatch")
+
+
+def _takes(function: Callable[..., object], keyword: str) -> bool:
+    """The tester also runs against release 0.1.0, to show what it finds, and that lacks some keywords."""
+    return keyword in inspect.signature(function).parameters
 
 
 class InterruptingClock(VirtualClock):
@@ -67,6 +74,8 @@ class Subject:
             self.excuses.troubled([node])
         if name == "fault-fired" and event["kind"] == "dead":
             self.died(node)
+        elif name == "fault-fired" and event["kind"] in _SILENT_FAULTS and event["on"] == "write":
+            self.excuses.destroyed(self.excuses.cells_of([node]))  # The review sees which cells it really hit.
         elif name == "disk-left" and not self.leaving_in_order:
             self.excuses.left_unflushed(node)
 
@@ -147,19 +156,28 @@ class Subject:
         return values, given
 
     @contextlib.contextmanager
-    def _changing(self, span: slice, values: Bytes) -> Iterator[None]:
-        self.ledger.write_begins(span, values)
+    def _changing(self, span: slice, values: Bytes, margins: tuple[int, int]) -> Iterator[tuple[int, Bytes]]:
+        """Yield the offset and the bytes to write. A margin is kept only of a sector whose value is known."""
+        ledger, data, old = self.ledger, values.reshape(-1), self.ledger.latest[span].reshape(-1)
+        start = margins[0] if len(data) and ledger.is_certain(span.start) else 0
+        end = len(data) - (margins[1] if len(data) and ledger.is_certain(span.stop - 1) else 0)
+        data[:start], data[end:] = old[:start], old[end:]
+        ledger.write_begins(span, values)
         self.excuses.writing(span)
-        yield
-        self.ledger.write_returned(span)
+        try:
+            yield span.start * SECTOR + start, data[start:end]
+        except DataLoss:
+            ledger.write_failed(span)
+            raise
+        ledger.write_returned(span)
 
-    def write(self, span: slice) -> None:
-        with self._changing(span, values := self.ledger.new_values(span)):
-            self.array.write(span.start * SECTOR, values.reshape(-1))
+    def write(self, span: slice, margins: tuple[int, int] = (0, 0)) -> None:
+        with self._changing(span, self.ledger.new_values(span), margins) as (offset, data):
+            self.array.write(offset, data)
 
-    def trim(self, span: slice, **options: Any) -> None:
-        with self._changing(span, zeros := np.zeros((span.stop - span.start, SECTOR), np.uint8)):
-            self.array.trim(span.start * SECTOR, zeros.size, **options)
+    def trim(self, span: slice, margins: tuple[int, int], **options: Any) -> None:
+        with self._changing(span, np.zeros((span.stop - span.start, SECTOR), np.uint8), margins) as (offset, data):
+            self.array.trim(offset, len(data), **options)
 
     def flush(self) -> None:
         try:
@@ -193,20 +211,21 @@ class Subject:
             self.ledger.flushed()
             self.excuses.vouch(self.optimal())
 
-    def open(self, insist: bool) -> None:
+    def open(self, insist: bool, readd: Sequence[str] = ()) -> None:
         self.excuses.no_witnesses(self.shelf.away)
-        forced = False
+        options: dict[str, Any] = {"readd": list(readd)} if readd and _takes(Array.open, "readd") else {}
         try:
-            self.array = Array.open(self.directory, environment=self._environment)
+            self.array = Array.open(self.directory, environment=self._environment, **options)
         except NestraidError:
             if not insist:
                 raise
             self.events["open-forced"] += 1
-            self.excuses.opened(forced := True, whole=False)
+            self.excuses.guess_accepted()
             self.array = Array.open(self.directory, force=True, environment=self._environment)
         self.is_open = True
         self.look()
-        self.excuses.opened(forced, whole=len(self.optimal()) == len(self.disks))
+        if len(self.optimal()) == len(self.disks) and not self.array.faults():
+            self.excuses.resynced()
         self.review()
         if self.running:
             self.ledger.flushed()
@@ -214,5 +233,10 @@ class Subject:
 
     def replace_by_force(self, *nodes: str) -> None:
         self.events["replace-forced"] += 1
-        options: dict[str, Any] = {"force": True}
+        options: dict[str, Any] = {"force": True} if _takes(Array.replace, "force") else {}
         self.array.replace(*nodes, **options)
+
+    def scrub(self, **options: Any) -> None:
+        if options.get("trust_data"):
+            self.excuses.guess_accepted()
+        self.array.scrub(**options)

@@ -5,7 +5,7 @@ import tempfile
 import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
 from nestraid import DataLoss, NestraidError, PowerCut
 from nestraid_bench.unbounded.code import learn
@@ -93,7 +93,7 @@ class Trial:
         elif step.do == "close" and subject.is_open:
             subject.close()
         elif step.do == "open" and not subject.is_open and subject.excuses.may_do_without(subject.shelf.away):
-            subject.open(step.force)
+            subject.open(step.force, readd=step.nodes)
 
     def _call(self, step: Step) -> None:
         subject, array = self.subject, self.subject.array
@@ -111,6 +111,8 @@ class Trial:
                 for fault in array.faults():
                     if step.kind in ("", fault.kind):
                         array.clear_fault(fault.id)
+                if step.kind in ("", "latent"):
+                    subject.excuses.all_readable()
             case "fail":
                 subject.leaving_in_order = not self._in_request
                 try:
@@ -126,7 +128,7 @@ class Trial:
             case "rebuild":
                 array.rebuild(progress=self._interruption(step), **step.options)
             case "scrub":
-                array.scrub(progress=self._interruption(step), **step.options)
+                subject.scrub(progress=self._interruption(step), **step.options)
 
     def _interruption(self, step: Step) -> Callable[..., None]:
         """Return a callback that does the steps of `meanwhile` at the right one of its calls."""
@@ -147,10 +149,14 @@ class Trial:
     def _transfer(self, step: Step) -> None:
         subject, sectors = self.subject, self.subject.code.sectors
         span = slice(min(step.sector, sectors), min(step.sector + step.sectors, sectors))
-        transfer: Callable[..., Any] = getattr(subject, step.do)
         subject.clock.on_wait, self._in_request = self._interruption(step), True
         try:
-            transfer(span, **step.options)
+            if step.do == "read":
+                subject.read(span)
+            elif step.do == "write":
+                subject.write(span, step.margins)
+            else:
+                subject.trim(span, step.margins, **step.options)
         finally:
             subject.clock.on_wait, self._in_request = None, False
 
@@ -166,6 +172,9 @@ class Trial:
             start = step.options.get("offset", 0)
             excuses.destroyed(excuses.cells_of(step.nodes, start, start + step.options.get("length", BLOCK)))
             excuses.troubled(step.nodes)
+        elif step.kind == "latent":
+            start = step.options.get("offset", 0)
+            excuses.unreadable(excuses.cells_of(step.nodes, start, start + step.options.get("length", BLOCK)))
         subject.array.inject(node, step.kind, **step.options)
 
     def _replace(self, step: Step) -> None:
