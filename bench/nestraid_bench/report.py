@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+from nestraid.devices.drive import Drive
 from nestraid.errors import UsageError
+from nestraid.units import format_rate
 
 _STYLE = (
     "body{font:15px/1.5 system-ui,sans-serif;max-width:72em;margin:2em auto;padding:0 1em;color:#1c2833}"
@@ -43,7 +45,7 @@ class Chart:
 
         with matplotlib.rc_context({"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "nestraid"}):
             figure = Figure((7, 4.6), layout="constrained")
-            axes = figure.add_subplot(title=self.title, xlabel=self.x_label, ylabel=self.y_label)
+            axes = figure.add_subplot(title=_drawable(self.title), xlabel=self.x_label, ylabel=self.y_label)
             axes.set_prop_cycle(color=[*TABLEAU_COLORS, "black", "navy"])
             drawn = [self._draw(axes, number, series) for number, series in enumerate(self.series)]
             for log, scale, axis in (
@@ -60,7 +62,7 @@ class Chart:
             axes.set_ylim(self.y_range)
             axes.set_axisbelow(True)
             axes.grid(alpha=0.3)
-            labels = [series.label for series in self.series]
+            labels = [_drawable(series.label) for series in self.series]
             columns = max(1, min(4, 70 // (8 + max(map(len, labels), default=0))))
             figure.legend(drawn, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
             figure.savefig(out := io.StringIO(), format="svg", metadata={"Date": None, "Creator": None})
@@ -75,6 +77,11 @@ class Chart:
         return axes.bar([names.index(x) - 0.4 + width * (number + 0.5) for x in series.x], series.y, width)
 
 
+def _drawable(text: str) -> str:
+    """A file's name may hold control characters, and bytes that are no characters at all."""
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
 @dataclass(frozen=True)
 class Table:
     header: Sequence[str]
@@ -87,13 +94,24 @@ class Page:
 
     title: str
     parts: list[str | Table | Chart] = field(default_factory=list)
+    footnotes: list[str] = field(default_factory=list)
+    """Paragraphs for the file alone, since the terminal has shown them already."""
 
     def write(self, path: Path) -> None:
         check_report_path(path)
         head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{html.escape(self.title)}</title>'
-        body = "\n".join(map(_html, self.parts))
+        body = "\n".join(map(_html, [*self.parts, *self.footnotes]))
         page = f"{head}<style>{_STYLE}</style>\n<h1>{html.escape(self.title)}</h1>\n{body}\n</html>\n"
         path.write_text(page, "utf-8", "replace")
+
+
+def drive_in_words(drive: Drive | None) -> str:
+    """Say back the timing that an array was given."""
+    if not drive:
+        return "this machine's own storage"
+    limits = {"bus": drive.bus, "controller": drive.controller, "link": drive.link}
+    kind = drive.description or ("a modelled drive" if drive.disk or drive.ssd else "this machine's own storage")
+    return ", ".join([kind, *(f"{name} {format_rate(rate)}" for name, rate in limits.items() if rate)])
 
 
 def check_report_path(path: Path | None) -> None:

@@ -34,7 +34,7 @@ def read_text(path: Path, most_bytes: int = MOST_BYTES, *, any_code_page: bool =
     for starts, kind in _NOT_TEXT.items():
         if raw.startswith(starts):
             raise UsageError(f"this is {kind}")
-    encoding = _encoding_of(raw)
+    encoding = encoding_of(raw)
     try:
         text = raw.decode(encoding, "replace" if any_code_page else "strict")
     except UnicodeDecodeError as error:
@@ -62,7 +62,8 @@ def _read_bytes(path: Path, most_bytes: int) -> bytes:
     return raw
 
 
-def _encoding_of(raw: bytes) -> str:
+def encoding_of(raw: bytes) -> str:
+    """Return the encoding of a file that begins with these bytes."""
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding

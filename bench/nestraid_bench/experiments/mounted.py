@@ -5,12 +5,18 @@ import errno
 import threading
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from nestraid import NestraidError
+from nestraid.environment import log
 from nestraid.errors import describe
+from nestraid_bench.experiments.scenario import Workload
 from nestraid_bench.experiments.subject import Subject
 from nestraid_bench.experiments.timeline import Timeline
+from nestraid_bench.jobs.placing import Room
+from nestraid_bench.jobs.staging import Stage, staged
 from nestraid_bench.workloads.fio import Fio
+from nestraid_bench.workloads.results import seconds_of
 from nestraid_fuse.mounts import check_mountpoint
 from nestraid_fuse.session import serve
 
@@ -58,7 +64,26 @@ class _CheckedBlocks:
             self._subject.flush()
 
 
-def run_fio(subject: Subject, timeline: Timeline, job: str, mountpoint: Path) -> None:
+def run_fio(subject: Subject, timeline: Timeline, workload: Workload, mountpoint: Path) -> None:
+    with staged(Path(workload.fio_job or ""), workload.wishes) as stage:
+        _run_staged(subject, timeline, stage, mountpoint)
+
+
+def _rates(stage: Stage, reports: list[dict[str, Any]]) -> dict[str, float]:
+    """Return the requests a second over the whole run. Jobs behind a stonewall add to its time, not its rate."""
+    seconds: dict[int, float] = {}
+    for report in reports:
+        phase = stage.job_of(report).phase
+        seconds[phase] = max(seconds.get(phase, 0), seconds_of(report, stage.processes_in(report)))
+    ways = ["read", "write", *["mixed"] * any("mixed" in report for report in reports)]
+    counts = {way: sum(report[way]["total_ios"] for report in reports if way in report) for way in ways}
+    return {f"{way}_iops": count / sum(seconds.values()) for way, count in counts.items()}
+
+
+def _run_staged(subject: Subject, timeline: Timeline, stage: Stage, mountpoint: Path) -> None:
+    room = Room(subject.size, subject.size)
+    for note in stage.notes(room):
+        log.warning("%s", note)
     mountpoint.mkdir()
     check_mountpoint(mountpoint, subject.array.path)
     blocks, over = _CheckedBlocks(subject, timeline), threading.Event()
@@ -67,13 +92,11 @@ def run_fio(subject: Subject, timeline: Timeline, job: str, mountpoint: Path) ->
     def drive() -> None:
         try:
             blocks.started = True
-            with Fio(mountpoint, job) as fio:
+            with stage.running(mountpoint, room, []) as fio:
                 running.append(fio)
-                jobs = fio.result()
-            subject.emit(
-                "fio-finished", **{f"{way}_iops": sum(j[way]["iops"] for j in jobs) for way in ("read", "write")}
-            )
-        except NestraidError as error:
+                reports = fio.result()
+            subject.emit("fio-finished", **_rates(stage, reports))
+        except (NestraidError, OSError) as error:
             subject.emit("fio-failed", cause=describe(error))
             if not subject.failed_requests and not subject.events["power-cut"]:
                 blocks.error = blocks.error or error
@@ -105,4 +128,4 @@ def run_fio(subject: Subject, timeline: Timeline, job: str, mountpoint: Path) ->
     if blocks.error:
         raise blocks.error
     if not subject.operations:
-        raise NestraidError(f"{job} did no I/O on the array")
+        raise NestraidError(f"{stage.path} did no I/O on the array")

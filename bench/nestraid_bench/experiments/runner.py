@@ -9,7 +9,7 @@ from pathlib import Path
 
 import msgspec
 
-from nestraid import DataLoss, NestraidError, UsageError
+from nestraid import DataLoss, NestraidError, UsageError, jsontext
 from nestraid.environment import Clock, VirtualClock
 from nestraid.errors import describe
 from nestraid.units import parse_duration, parse_size
@@ -49,7 +49,7 @@ def event_log(path: Path) -> Iterator[Callable[[Event], object]]:
             if old.read(8) not in (b"", b'{"time":'):
                 raise UsageError(f"{path} exists and is no event log; give --log another file")
     with path.open("wb") as file:
-        yield lambda event: file.write(msgspec.json.encode(event) + b"\n")
+        yield lambda event: file.write(jsontext.encode(event) + b"\n")
 
 
 def run(scenario: Scenario, log: Callable[[Event], object], directory: Path | None = None) -> Verdict:
@@ -70,7 +70,7 @@ def run(scenario: Scenario, log: Callable[[Event], object], directory: Path | No
                 if job:
                     from nestraid_bench.experiments.mounted import run_fio
 
-                    run_fio(subject, timeline, job, Path(scratch, "mount").resolve())
+                    run_fio(subject, timeline, scenario.workload, Path(scratch, "mount").resolve())
                 else:
                     _built_in(subject, timeline, scenario.workload, random.Random(scenario.seed))
                 timeline.finish()

@@ -12,14 +12,15 @@ from nestraid.faults.board import check_fault, domain_members
 from nestraid.layout.codefile import read_layout
 from nestraid.meta.config import Config, configure
 from nestraid.tomlfile import at, convert, read
-from nestraid.units import format_size, parse_duration, parse_size
+from nestraid.units import USUAL_LATENCIES, format_size, parse_duration, parse_share, parse_size
 from nestraid.upkeep.pace import Policy, policy_of
 from nestraid_bench.experiments.oracle import MOST_BYTES
-from nestraid_bench.workloads.fio import check_job_file
+from nestraid_bench.jobs.placing import Room
+from nestraid_bench.jobs.screening import Wishes
+from nestraid_bench.jobs.staging import staged
 
 VERSION = 1
 Count = Annotated[int, Meta(ge=0)]
-Share = Annotated[float, Meta(ge=0, le=1)]
 
 TRIGGERS = ("at_time", "at_operation", "at_rebuild")
 ACTIONS = {
@@ -46,19 +47,24 @@ EVENTS = (
 class Workload(msgspec.Struct):
     fill: bool = True
     fio_job: str | None = None
+    point_at_array: bool = False
     operations: Count = 1000
-    read_share: Share = 0.5
+    read_share: float = 0.5
     min_size: int | str = 1
     max_size: int | str = "256K"
     flush_every: Count = 50
     interval: float | str = "1ms"
+
+    @property
+    def wishes(self) -> Wishes:
+        return Wishes(self.point_at_array, how_to_agree="set `point_at_array = true` under [workload]")
 
 
 class Step(msgspec.Struct):
     action: str
     at_time: float | str | None = None
     at_operation: Count | None = None
-    at_rebuild: Share | None = None
+    at_rebuild: float | None = None
     node: str | list[str] = []
     kind: str = ""
     wait: bool = False
@@ -130,7 +136,7 @@ def load(path: Path) -> Scenario:
                 if not nodes:
                     raise UsageError("name at least one node")
         with at("workload"):
-            scenario.workload = _workload(parts["workload"], path)
+            scenario.workload = _workload(parts["workload"], path, config.size)
         if not isinstance(parts["timeline"], list):
             raise UsageError("timeline: write each step under [[timeline]], in double brackets")
         for number, entry in enumerate(parts["timeline"], 1):
@@ -141,18 +147,26 @@ def load(path: Path) -> Scenario:
     return scenario
 
 
-def _workload(table: Any, path: Path) -> Workload:
-    workload = convert(table, Workload)
-    parse_duration(workload.interval, "interval")
+def _with_share(table: Any, key: str) -> Any:
+    """Turn a share such as "20%" into its number."""
+    return table | {key: parse_share(table[key], key)} if isinstance(table, dict) and key in table else table
+
+
+def _workload(table: Any, path: Path, size: int) -> Workload:
+    workload = convert(_with_share(table, "read_share"), Workload)
+    parse_duration(workload.interval, "interval", usual=USUAL_LATENCIES)
     if not 1 <= parse_size(workload.min_size, "min_size") <= parse_size(workload.max_size, "max_size"):
         raise UsageError("min_size must be from 1 up to max_size")
     if workload.fio_job is not None:
         for key in table:
-            choose(key, ("fio_job", "fill"), "key of a fio workload")
+            choose(key, ("fio_job", "fill", "point_at_array"), "key of a fio workload")
         workload.fio_job = str(path.absolute().parent / workload.fio_job)
         if not Path(workload.fio_job).is_file():
             raise UsageError(f"fio_job: {workload.fio_job} is not a file")
-        check_job_file(Path(workload.fio_job))
+        with staged(Path(workload.fio_job), workload.wishes) as stage:
+            stage.check(Room(size, size))
+            if stage.socket or any(job.engine == "mmap" for job in stage.jobs):
+                raise UsageError("fio_job: a scenario checks plain reads and writes, so no trims, NBD or mmap")
     return workload
 
 
@@ -164,6 +178,7 @@ def _step(table: Any, config: Config, scenario: Scenario) -> Step:
     keys = ("action", *TRIGGERS, *ACTIONS[action])
     for key in table if action != "inject" else ():
         choose(key, keys, f"key of {action}")
+    table = _with_share(_with_share(table, "at_rebuild"), "priority")
     own = [key for key in keys if key not in Policy._fields]
     step = convert({key: value for key, value in table.items() if key in own}, Step)
     step.options = {key: value for key, value in table.items() if key not in own}

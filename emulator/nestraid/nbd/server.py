@@ -96,6 +96,19 @@ def serve(array: Array, listener: socket.socket, read_only: bool, stop: threadin
             client.close()
 
 
+@contextlib.contextmanager
+def serving_in_thread(array: Array, path: Path) -> Iterator[None]:
+    stop = threading.Event()
+    with on_unix_socket(path) as (listener, _):
+        thread = threading.Thread(target=serve, args=(array, listener, False, stop), daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            thread.join()
+
+
 def _attend(array: Array, client: socket.socket, read_only: bool) -> None:
     try:
         Connection(array, client, read_only).serve()
