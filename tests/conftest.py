@@ -1,6 +1,7 @@
 import contextlib
 import gc
 import os
+import signal
 import tempfile
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from nestraid.layout.tree import Layout  # noqa: E402
 from support import CHUNK, stepped  # noqa: E402
 
 gc.set_threshold(50_000)  # At its default, the collector takes a sixth of the time.
+# Started in the background, pytest inherits an ignored SIGINT, and would hand that on to its commands.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
 

@@ -17,6 +17,8 @@ class Check(msgspec.Struct):
     name: str
     ok: bool
     detail: str
+    available: bool = True
+    """Whether the tool or device is there. The check may be `ok` without one that most users do not need."""
 
 
 def checks() -> Iterator[Check]:
@@ -25,7 +27,10 @@ def checks() -> Iterator[Check]:
         ("loop devices", loop_gap(), "mount --loop"),
         ("fio", fio_gap(), "fio"),
     ):
-        yield Check(name, not gap, gap or f"ready for `nestraid {use}`")
+        if gap and name == "loop devices":  # An ordinary user never has them.
+            yield Check(name, True, f"not available, and needed only for `{use}`: {gap}", available=False)
+        else:
+            yield Check(name, not gap, gap or f"ready for `nestraid {use}`", available=not gap)
     try:
         isa, best = active_isa(), available_isas()[0]
         yield Check("instructions", isa == best, isa if isa == best else f"{isa}; unset NESTRAID_ISA to use {best}")

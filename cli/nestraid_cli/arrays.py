@@ -61,6 +61,7 @@ def create(
     """
     from nestraid.array import Array, stopped_status
     from nestraid.devices.drive import load_drive
+    from nestraid_bench.report import drive_in_words
 
     Array.create(
         directory,
@@ -80,6 +81,8 @@ def create(
     else:
         disks = f"{len(report.members)} disks of {format_size(report.disk_size)}"
         print(f"Created {report.layout}: {format_size(report.size)} on {disks}")
+        if report.drive:
+            print(f"Timing: {drive_in_words(report.drive)}")
 
 
 @app.command()
@@ -143,13 +146,15 @@ def export(
     piped = str(file) in ("-", "/dev/stdout")
     if piped and json:
         raise UsageError("the image and the JSON cannot both go to standard output; name a file")
+    replaced = not piped and file.is_file()
     with reach(directory, force, keep) as array, progress_bar("Exporting") as progress:
         report = array.export_file(Path("-") if piped else file, skip_lost, progress)
         layout = array.status().layout
     if json:
-        print_json(report, layout=layout)
+        print_json(report, layout=layout, replaced=replaced)
     else:
         lost = sum(length for _, length in report.lost)
         note = f"; {format_size(lost)} is lost, and zeros stand in its place" if lost else ""
+        note = f", in place of the old {file}" * replaced + note
         print(f"Exported {format_size(report.bytes)} from {layout}{note}", file=sys.stderr if piped else sys.stdout)
     raise typer.Exit(int(bool(report.lost)))

@@ -73,8 +73,10 @@ def reach(directory: Path, force: bool = False, keep: str | None = None) -> "Acc
 def print_json(report: Any, **more: Any) -> None:
     import msgspec
 
+    from nestraid import jsontext
+
     sys.set_int_max_str_digits(0)  # Survivor counts run to thousands of digits.
-    sys.stdout.buffer.write(msgspec.json.encode({**more, **msgspec.to_builtins(report)}) + b"\n")
+    sys.stdout.buffer.write(jsontext.encode({**more, **msgspec.to_builtins(report)}) + b"\n")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -105,6 +107,21 @@ def present(page: "Page", data: Any, json: bool, report: Path | None) -> None:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('ch') else 's'}"
+
+
+@contextlib.contextmanager
+def working(title: str) -> Iterator[None]:
+    """For work whose end is not known: on a terminal, show a spinner and the time that has passed."""
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+
+    if not sys.stderr.isatty():
+        yield
+        return
+    columns = SpinnerColumn(), "{task.description}", TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as spinner:
+        spinner.add_task(title, total=None)
+        yield
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ import typer
 
 from nestraid.errors import UsageError
 from nestraid.units import format_size, parse_size
-from nestraid_cli.common import Json, counted, print_json, print_table
+from nestraid_cli.common import Json, counted, print_json, print_table, working
 
 if TYPE_CHECKING:
     from nestraid.plan.analysis import Figures
@@ -53,7 +53,8 @@ def layout(
         print(f"{config.layout}, offset {locate}:")
         print_table(("role", "disk", "offset in its data area"), ((p.role, p.node, p.offset) for p in places))
         return
-    figures = analysis.figures(config, cooperative, failed or [])
+    with working("Counting the failures that it survives"):
+        figures = analysis.figures(config, cooperative, failed or [])
     if json:
         print_json(figures, **({"located": places} if places else {}))
         return

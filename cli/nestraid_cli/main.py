@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import logging
 import os
 import signal
@@ -93,6 +94,8 @@ def main() -> NoReturn:
     atexit.register(gc.freeze)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # No matrix here is large, and its idle threads spin.
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that an open array is closed.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="surrogateescape")  # A file's name is printed as the bytes that it has.
     logging.basicConfig(format="nestraid: %(message)s")
     logging.getLogger(units.__name__).addFilter(_Once())
     try:

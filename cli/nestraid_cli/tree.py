@@ -10,6 +10,7 @@ from rich.tree import Tree
 from nestraid.layout.tree import TOP
 from nestraid.units import format_size
 from nestraid.upkeep.status import GroupStatus, MemberStatus, Status
+from nestraid_bench.report import drive_in_words
 from nestraid_cli.common import counted
 
 Rates = dict[str, tuple[float, float]]
@@ -76,11 +77,15 @@ def summary(status: Status) -> list[Text]:
         f"chunk {format_size(status.chunk)}",
     ]
     features += ["read-only" if status.read_only else f"consistency {status.consistency}"]
-    features += ["checksums"] * status.checksums + ["modelled timing"] * bool(status.drive)
+    features += ["checksums"] * status.checksums
     features += ["running" if status.running else "stopped uncleanly" if status.unclean else "stopped"]
     lines = [Text(", ".join(features))]
-    if not status.lost:
-        lines.append(Text(f"Sure to survive {counted(status.tolerates, 'more failure')}"))
+    if status.drive:
+        lines.append(Text(f"Timing: {drive_in_words(status.drive)}"))
+    if status.tolerates:
+        lines.append(Text(f"Any {counted(status.tolerates, 'more disk')} may fail without loss of data"))
+    elif not status.lost:
+        lines.append(Text("The next disk to fail may lose data"))
     if status.spares:
         gone = [f"{spare.node} {spare.state}" for spare in status.spares if spare.state != "spare"]
         lines.append(

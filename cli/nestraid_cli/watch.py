@@ -1,5 +1,6 @@
 """`status --watch`: the tree with each disk's throughput, and what has happened lately."""
 
+import signal
 import time
 
 from rich.console import Console, Group, RenderableType
@@ -48,6 +49,8 @@ def frame(status: Status, faults: list[Fault], rates: Rates, height: int) -> Ren
 
 
 def watch(array: Access) -> None:
+    # A shell starts a background job with SIGINT ignored, and the view has no other end.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     console, status, then = Console(highlight=False), array.status(), time.monotonic()
     rates = rates_between(status, status, 1)
     with Live(console=console, screen=True, auto_refresh=False) as live:

@@ -18,6 +18,7 @@ from nestraid.faults.model import Fault
 from nestraid.layout.notation import parse
 from nestraid.layout.tree import Layout
 from nestraid.meta.assemble import examine
+from nestraid.upkeep.files import sync_directory
 from nestraid.upkeep.image import ImageReport
 from nestraid.upkeep.status import Status
 
@@ -118,7 +119,10 @@ def _replacing(path: Path) -> Iterator[int]:
             if path.exists():
                 shutil.copymode(path, draft)
             yield file.fileno()
+            os.fsync(file.fileno())
         draft.replace(path)
+        with contextlib.suppress(PermissionError):  # A directory may let us write, and not read.
+            sync_directory(path.parent)
     except PermissionError as error:
         raise OSError(error.errno, error.strerror, str(path.parent)) from None
     finally:

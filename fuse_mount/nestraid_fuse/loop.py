@@ -5,6 +5,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+from nestraid import mountinfo
 from nestraid.errors import NestraidError
 
 NOTE = "mount.loop"
@@ -55,9 +56,9 @@ def devices_over(disk: Path) -> list[str]:
 def _user_of(device: str) -> str | None:
     folder = _BLOCK / Path(device).name
     numbers = {path.read_text().strip() for path in (folder / "dev", *folder.glob("loop*p*/dev"))}
-    for fields in map(str.split, Path("/proc/self/mountinfo").read_text(errors="replace").splitlines()):
-        if fields[2] in numbers:
-            return f"the file system mounted at {fields[4]}"
+    for mount in mountinfo.mounts():
+        if mount.device in numbers:
+            return f"the file system mounted at {mount.mountpoint}"
     try:
         os.close(os.open(device, os.O_RDONLY | os.O_EXCL))
     except OSError:

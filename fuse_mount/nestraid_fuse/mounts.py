@@ -3,7 +3,6 @@
 import errno
 import importlib.util
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -11,6 +10,7 @@ import time
 from pathlib import Path
 from urllib.parse import quote_from_bytes, unquote_to_bytes
 
+from nestraid import mountinfo
 from nestraid.errors import ArrayBusy, NestraidError, UsageError
 from nestraid.upkeep.files import held_directory
 from nestraid_fuse import loop
@@ -52,12 +52,9 @@ def canonical(mountpoint: Path) -> Path:
 def _mount_table() -> dict[Path, Path | None]:
     """Return the array's directory at each mountpoint, and None for other file systems."""
     table = {}
-    for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
-        before, _, after = line.partition(b" - ")
-        where = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), before.split(b" ")[4])
-        kind, source = after.split(b" ")[:2]
-        ours = kind == f"fuse.{SUBTYPE}".encode()
-        table[Path(os.fsdecode(where))] = Path(os.fsdecode(unquote_to_bytes(source))) if ours else None
+    for mount in mountinfo.mounts():
+        ours = mount.fs_type == f"fuse.{SUBTYPE}"
+        table[mount.mountpoint] = Path(os.fsdecode(unquote_to_bytes(os.fsencode(mount.source)))) if ours else None
     return table
 
 

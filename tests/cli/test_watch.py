@@ -23,7 +23,7 @@ def test_the_view_shows_states_rates_faults_progress_events_and_the_margin(make)
     array = make("5x5:3x4", stripes=256, chunk=64 * K)
     before = array.status()
     fill(array)
-    assert "survive 3 more failures" in screen(array, before, 40)
+    assert "Any 3 more disks may fail" in screen(array, before, 40)
     array.inject("2.0", "slow", latency="1us")
     array.renew("1.2")
     array.start_rebuild(unit="1M")
@@ -36,7 +36,7 @@ def test_the_view_shows_states_rates_faults_progress_events_and_the_margin(make)
         "6% done",
         " left",
         "disk-replaced",
-        "2 more fail",
+        "2 more disks",
     ):
         assert part in text
 
@@ -52,7 +52,8 @@ def test_thousands_of_disks_fit_a_screen(scratch):
 
 def test_watch_follows_a_running_array_until_ctrl_c(scratch):
     ours, theirs = pty.openpty()
-    command = [sys.executable, "-m", "nestraid_cli", "status", scratch / "a", "--watch"]
+    as_in_the_background = ["sh", "-c", 'trap "" INT; exec "$@"', "sh"]
+    command = [*as_in_the_background, sys.executable, "-m", "nestraid_cli", "status", scratch / "a", "--watch"]
 
     def wait_for(text):
         seen = b""
@@ -66,11 +67,15 @@ def test_watch_follows_a_running_array_until_ctrl_c(scratch):
         subprocess.Popen(command, stdout=theirs, env=environment) as view,
     ):
         try:
-            wait_for(b"2 more failures")
+            wait_for(b"2 more disks")
             array.fail("1")
-            wait_for(b"1 more failure")
+            wait_for(b"1 more disk ")
         finally:
             view.send_signal(signal.SIGINT)
+            try:
+                view.wait(30)
+            finally:
+                view.kill()
     os.close(ours)
     os.close(theirs)
     assert view.returncode == 0

@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 
+from nestraid import jsontext
 from nestraid.control import wire
 from nestraid.environment import Progress
 from nestraid.errors import NestraidError
@@ -39,7 +40,7 @@ def call(
                 connection.sendall(request[sent:])
             with connection.makefile("rb") as stream:
                 for line in stream:
-                    reply = msgspec.json.decode(line, type=wire.Reply)
+                    reply = jsontext.decode(line, wire.Reply)
                     if reply.progress is None:
                         break
                     if progress:

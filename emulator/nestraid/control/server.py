@@ -14,6 +14,7 @@ from typing import Any
 
 import msgspec
 
+from nestraid import jsontext
 from nestraid.control import wire
 from nestraid.environment import log
 from nestraid.errors import NestraidError
@@ -86,7 +87,7 @@ class ControlServer:
             connection.sendall(wire.line(reply))
 
     def _call(self, connection: socket.socket, data: bytes, fds: list[int]) -> Any:
-        request = msgspec.json.decode(data, type=wire.Request)
+        request = jsontext.decode(data, wire.Request)
         if request.version != wire.VERSION or request.method not in self._methods:
             raise NestraidError("the array runs under another version of nestraid; stop it and try again")
         due = 0.0

@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from nestraid import errors
+from nestraid import errors, jsontext
 from nestraid.devices.nbdwire import short_path
 
 SOCKET_NAME = "control.sock"
@@ -49,7 +49,7 @@ class Reply(msgspec.Struct, omit_defaults=True):
 
 
 def line(message: Request | Reply) -> bytes:
-    return msgspec.json.encode(message) + b"\n"
+    return jsontext.encode(message) + b"\n"
 
 
 def socket_path(directory: Path) -> contextlib.AbstractContextManager[str]:

@@ -1,5 +1,8 @@
 """What only a user's layout may hold: a code's file, which is spelt out in its place, and NBD URIs."""
 
+import functools
+import itertools
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,10 +13,13 @@ from nestraid import tomlfile
 from nestraid.errors import UsageError
 from nestraid.layout.kinds.custom import pattern_of, spelt
 from nestraid.layout.level import Wrong, require
-from nestraid.layout.notation import Shape, parse
+from nestraid.layout.notation import LONGEST_TEXT, Shape, parse
 
 VERSION = 1
 _URI = re.compile(r"\bnbds?(?:\+\w+)?://[^\s()]*")
+_CODE = re.compile(r"\bcode:(?!\s*\d+\s*,\s*cells\s*=)", re.IGNORECASE)
+_NAME_END = re.compile(r"\.toml(?=$|[\s()])", re.IGNORECASE)
+_LONGEST_PATH, _MOST_ENDS = 4096, 8
 _MARK = 100_000
 """Wider than any group of an array."""
 
@@ -39,10 +45,22 @@ def _spell(path: Path) -> str:
 
 def read_layout(text: str, directory: Path = Path()) -> Shape:
     """Parse a layout from a user, in which `code:FILE.toml` may stand for a group."""
-    if (whole := re.fullmatch(r"(?is)code:(.+\.toml)", str(text))) and ".toml" not in whole[1][:-5]:
-        return parse(_spell(directory / whole[1]))  # This form takes any name, parentheses too.
-    files = re.compile(r"\bcode:([^()]+?\.toml)(?=$|[\s()])", re.IGNORECASE)
-    return parse(files.sub(lambda match: _spell(directory / match[1]), str(text)))
+    text, done, length, spell = str(text), 0, 0, functools.cache(_spell)
+    parts: list[str] = []
+    for start in _CODE.finditer(text if len(text) <= LONGEST_TEXT else ""):
+        if start.start() >= done and (name := _file_at(text, start.end(), directory)):
+            parts += [text[done : start.start()], spell(directory / name)]
+            done, length = start.end() + len(name), length + len(parts[-1])
+            if length > LONGEST_TEXT:
+                break  # `parse` refuses it.
+    return parse("".join(parts) + text[done:])
+
+
+def _file_at(text: str, start: int, directory: Path) -> str | None:
+    """A name may hold spaces, parentheses and `.toml`, so it is the shortest that ends in `.toml` and is a file."""
+    ends = itertools.islice(_NAME_END.finditer(text, start, start + _LONGEST_PATH), _MOST_ENDS)
+    names = [text[start : end.end()] for end in ends]
+    return next((name for name in names if os.path.isfile(directory / name)), names[0] if names else None)
 
 
 def split_remotes(text: str) -> tuple[str, dict[str, str]]:

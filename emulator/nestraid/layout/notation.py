@@ -12,6 +12,8 @@ from nestraid.layout.kinds.declustered import Declustered
 from nestraid.layout.level import Level, Wrong, require
 
 MAX_DEPTH = 32
+LONGEST_TEXT = 1 << 21
+_MOST_TOKENS = 1 << 16
 _FORMS = "write it like raid6:8, rs:10+4, 60:6x2, 5x5:3x4 or raid0:2(raid6:4)"
 
 
@@ -64,10 +66,16 @@ def _options(kind: type[Level]) -> dict[str, dataclasses.Field[Any]]:
 
 def parse(text: str) -> Shape:
     """Return the shape that any form of the notation names."""
-    plain = re.sub(r"\b(?:hi|g)?raid[\s_-]*(?=\d)", "", str(text).lower().replace("×", "x"))
+    plain = " ".join(str(text)[: LONGEST_TEXT + 1].lower().replace("×", "x").split())
+    plain = re.sub(r"\b(?:hi|g)?raid[\s_-]*(?=\d)", "", plain)
     plain = re.sub(r"\s*([:+/,=]|(?<=[\d\s])x(?=[\d\s]))\s*", r"\1", plain)
     tokens = re.findall(r"[()]|[^\s()]+", plain)[::-1]
     try:
+        too_long = len(str(text)) > LONGEST_TEXT or len(tokens) > _MOST_TOKENS
+        require(
+            not too_long,
+            f"it may have {LONGEST_TEXT:,} characters, and {_MOST_TOKENS:,} groups, disks and brackets",
+        )
         shape = _term(tokens, 0)
         if tokens:
             raise Wrong(f"{tokens[-1]!r} follows its end")

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from nestraid.errors import UsageError
+from nestraid.layout import effort
 from nestraid.layout.level import Level
 from nestraid.layout.notation import DISK, Shape
 from nestraid.layout.tree import Layout
@@ -25,6 +26,7 @@ MOST_DISKS = 16384
 _WORK = 3_000_000_000
 """The steps that an enumeration may take, roughly. A sample takes up to as many."""
 _MOST_SAMPLES = 100_000
+_BATCHES = 200
 
 Counts = list[int]
 
@@ -80,12 +82,11 @@ def _key(part: Survivors) -> tuple[tuple[int, ...], int, int | None]:
     return tuple(part.counts), part.tolerates, part.sampled_from
 
 
-def _counted(blocks: Sequence["Block"], elements: int, floor: Survivors) -> Survivors:
+def _counted(shape: Shape, blocks: Sequence["Block"], elements: int, floor: Survivors) -> Survivors:
     """Enumerate as deep as the work allows, and sample the rest. `floor` is known to be survived."""
     from nestraid.layout.equations import system_of
     from nestraid_kernels.erasures import count_decodable, outlasted
 
-    system = system_of(((0, block) for block in blocks), elements)
     touched = sum(len(set(block.elements)) for block in blocks) / elements
     height = max(block.height * (block.columns is not None) for block in blocks)
     per_block = max(len(block.elements) / len(set(block.elements)) for block in blocks)
@@ -93,6 +94,8 @@ def _counted(blocks: Sequence["Block"], elements: int, floor: Survivors) -> Surv
     def steps(depth: int) -> float:
         return 30 * depth + min(depth * per_block, height) ** 2 * height / 2
 
+    effort.check_equations(shape, height)
+    system = system_of(((0, block) for block in blocks), elements)
     counts, spent = [1], 0.0
     while counts[-1] and len(counts) <= elements:
         depth = len(counts) if elements > 16 else elements
@@ -107,8 +110,11 @@ def _counted(blocks: Sequence["Block"], elements: int, floor: Survivors) -> Surv
     counts += [math.comb(elements, at) for at in range(len(counts), tolerates + 1)]
     exact, reach = len(counts), max(len(counts), min(elements, height))
     samples = int(min(_MOST_SAMPLES, 20_000_000 // elements, max(1000, _WORK / len(blocks) / steps(reach))))
-    orders = np.random.default_rng(0).permuted(np.tile(np.arange(elements), (samples, 1)), axis=1)
-    lengths = outlasted(system, orders)
+    effort.check_steps(shape, samples * sum(block.columns is not None for block in blocks) * steps(reach))
+    # In batches, since compiled code sees no Ctrl-C and lets no progress be drawn.
+    rng, batches = np.random.default_rng(0), np.array_split(np.arange(samples), _BATCHES)
+    orders = (rng.permuted(np.tile(np.arange(elements), (len(batch), 1)), axis=1) for batch in batches)
+    lengths = np.concatenate([outlasted(system, batch) for batch in orders])
     for at in range(exact, max(int(lengths.max()) + 1, len(floor.counts))):
         estimate = math.comb(elements, at) * int((lengths >= at).sum()) // samples
         least = floor.counts[at] if at < len(floor.counts) else 0
@@ -123,6 +129,7 @@ def _of_members(level: Level) -> Survivors:
         return sure
     from nestraid.layout.equations import level_blocks
 
+    effort.check_period(Shape(level, (DISK,)), level.period * level.rows * level.width)
     blocks, clusters = level_blocks(level), list(range(level.width))
     for block in blocks:
         if len(merged := {clusters[member] for member in block.elements}) > 1:
@@ -134,7 +141,7 @@ def _of_members(level: Level) -> Survivors:
     floor = Survivors([1], level.tolerates)
     found: Counter[tuple[tuple[int, ...], int, int | None]] = Counter()
     for (part, size), times in parts.items():
-        found[_key(_counted(part, size, floor))] += times
+        found[_key(_counted(Shape(level, (DISK,)), part, size, floor))] += times
     return _side_by_side(found)
 
 
@@ -161,7 +168,7 @@ def _by_levels(shape: Shape) -> Survivors:
         for j in range(rest + 1):
             ways = own.counts[j] if len(members) == 1 else math.comb(times, j)
             terms.append([ways * count for count in _times(killed, _power(alive, times - j))])
-            killed = _times(killed, dead)
+            killed = _times(killed, dead) if j < rest else killed
         merged: list[Counts] = [[0] for _ in range(most + 1)]
         for (i, old), (j, new) in itertools.product(enumerate(by_dead), enumerate(terms)):
             if i + j <= most:
@@ -206,11 +213,14 @@ def _across_levels(shape: Shape) -> Survivors:
         return _side_by_side(Counter(_key(_across_levels(member)) for member in shape.members))
     from nestraid.layout.equations import island_blocks
 
-    return _counted(island_blocks(shape), shape.disks, _by_levels(shape))
+    if (layout := Layout(shape)).rows == 1 and all(node.redundant for node in layout.top.walk() if node.level):
+        effort.check_equations(shape, shape.disks - layout.cells)  # Sooner than writing them all down.
+    return _counted(shape, island_blocks(shape), shape.disks, _by_levels(shape))
 
 
 def survivors(shape: Shape, cooperative: bool = False) -> Survivors:
     """Take each level on its own, as the papers do; with `cooperative`, decode across them like the engine."""
     if shape.disks > MOST_DISKS:
         raise UsageError(f"{shape} has {shape.disks:,} disks; survivors are counted for up to {MOST_DISKS:,}")
+    effort.check_steps(shape, effort.nesting_steps(shape)[0])
     return _across_levels(shape) if cooperative else _by_levels(shape)

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from nestraid.layout.code import weighted
@@ -13,14 +13,15 @@ MOST_CELLS = 1024
 
 def pattern_of(data: Sequence[str], rows: Sequence[Sequence[str]]) -> Pattern:
     """A name's first cell, in reading order, holds that data. Every other cell is a check."""
-    require(sum(map(len, rows)) <= MOST_CELLS, f"a code has at most {MOST_CELLS} cells")
+    require(max(len(data), sum(map(len, rows))) <= MOST_CELLS, f"a code has at most {MOST_CELLS:,} cells")
+    names = dict.fromkeys(data)
     homes: dict[str, Spot] = {}
     sums: dict[Spot, dict[str, int]] = {}
     for row, cells in enumerate(rows):
         require(len(cells) == len(rows[0]), f"row {row + 1} has {len(cells)} cells, and row 1 has {len(rows[0])}")
         for member, cell in enumerate(cells):
             try:
-                terms = _terms(cell, data)
+                terms = _terms(cell, names)
             except Wrong as cause:
                 raise Wrong(f"row {row + 1}, cell {member + 1}: {cause}") from None
             if list(terms.values()) == [1] and (name := next(iter(terms))) not in homes:
@@ -35,11 +36,12 @@ def pattern_of(data: Sequence[str], rows: Sequence[Sequence[str]]) -> Pattern:
     return Pattern((homes[name] for name in data), words)
 
 
-def _terms(cell: str, data: Sequence[str]) -> dict[str, int]:
+def _terms(cell: str, data: Collection[str]) -> dict[str, int]:
     terms: dict[str, int] = {}
     for term in cell.split("+"):
         factor, star, name = (part.strip() for part in term.rpartition("*"))
-        require(name in data, f"{name[:20]!r} is not among the data: {', '.join(data[:12])}")
+        if name not in data:
+            raise Wrong(f"{name[:20]!r} is not among the data: {', '.join(list(data)[:12])}")
         require(name not in terms, f"{name!r} stands twice in one sum")
         sound = not star or (re.fullmatch(r"[0-9]{1,3}", factor) and 1 <= int(factor) <= 255)
         require(sound, f"a coefficient is a number from 1 to 255, not {factor[:20]!r}")
