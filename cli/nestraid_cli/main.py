@@ -95,7 +95,9 @@ def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # No matrix here is large, and its idle threads spin.
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that an open array is closed.
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="surrogateescape")  # A file's name is printed as the bytes that it has.
+        # A file's name is printed as the bytes that it has. In a locale that lacks characters, they are escaped.
+        utf8 = sys.stdout.encoding.lower() == "utf-8"
+        sys.stdout.reconfigure(errors="surrogateescape" if utf8 else "backslashreplace")
     logging.basicConfig(format="nestraid: %(message)s")
     logging.getLogger(units.__name__).addFilter(_Once())
     try:

@@ -39,7 +39,7 @@ def test_each_job_or_group_has_its_own_row_with_true_figures(run, tmp_path):
         [global] stonewall size=64k
         [slow] rate_iops=40 [slower] rate_iops=20 rw=write size=32k
         [own] percentile_list=95:99.99 [unified] rw=rw unified_rw_reporting=1 [blind] gtod_reduce=1
-        [deep] ioengine=libaio direct=1 iodepth=128 size=16m io_size=4m
+        [deep] ioengine=libaio direct=1 iodepth=128 size=16m bs=512 io_size=512k
         [group] numjobs=3 group_reporting [copies] numjobs=2
         [checked] rw=write verify=md5 rate_iops=80
     """)

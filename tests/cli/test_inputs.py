@@ -1,17 +1,19 @@
 """Inputs that are huge, oddly named or easily misread. The commands run in this process, which is quicker."""
 
+import os
 import shutil
 
 import pytest
 from typer.testing import CliRunner
 
 from nestraid import Array, UsageError
+from nestraid.devices.drive import PROFILES
 from nestraid.layout.codefile import read_layout
 from nestraid.layout.survival import survivors
 from nestraid_bench import doctor
 from nestraid_bench.experiments.scenario import load
 from nestraid_cli.main import app
-from support import ROOT
+from support import ROOT, nestraid
 
 
 @pytest.fixture
@@ -79,3 +81,10 @@ def test_doctor_does_not_fail_for_want_of_loop_devices(monkeypatch):
     monkeypatch.setattr(doctor, "loop_gap", lambda: "only root may attach loop devices")
     (check,) = [check for check in doctor.checks() if check.name == "loop devices"]
     assert check.ok and not check.available and "only root" in check.detail
+
+
+def test_a_description_is_printed_in_a_locale_that_lacks_its_characters(tmp_path):
+    profile = (PROFILES / "nvme.toml").read_text().replace("A data-centre", "Zoë's")
+    (tmp_path / "p.toml").write_text(profile, "utf-8")
+    Array.create(tmp_path / "a", "0:2", "64K", drive=tmp_path / "p.toml").close()
+    assert r"Zo\xeb's" in nestraid("status", tmp_path / "a", env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
