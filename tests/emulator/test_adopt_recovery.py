@@ -193,7 +193,9 @@ def test_a_journal_must_hold_nothing_that_the_array_lacks(scratch):
     record = struct.pack("<I4xB3xIQQ", 0x6433C509, 1, 52, 7, 0) + struct.pack("<H2xIQ4x", 0, 8, 16)
     put(journal, 16384, record.ljust(4096, b"\0") + page)
     assert digest(scratch, [journal, *images]) == manifest["sha256"]
-    assert "journal" in adopt(scratch / "without", images).warnings[0]
+    with pytest.raises(NestraidError, match=r"journal .* is not among the images"):
+        digest(scratch, images)
+    assert digest(scratch, images, force=True) == manifest["sha256"]
     flip(journal, 16384 + 5000)
     with pytest.raises(NestraidError, match="holds writes that its array lacks"):
         digest(scratch, [journal, *images])
@@ -241,6 +243,9 @@ def test_other_levels_by_hand(scratch, name, layout):
     images, manifest = unpacked(name, scratch)
     options = {"layout": layout, "chunk": manifest["chunk_bytes"], "data_offset": manifest["data_offset_bytes"][0]}
     assert digest(scratch, images, **options) == manifest["sha256"]
+    if layout in ("0", "linear"):
+        with pytest.raises(UsageError, match="its size decides"):
+            digest(scratch, ["missing", *images[1:]], **options)
 
 
 @pytest.mark.parametrize(

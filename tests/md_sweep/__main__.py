@@ -1,6 +1,6 @@
 """Compare nestraid with Linux md on arrays that md has made and mistreated.
 
-    PYTHONPATH=tests python -m md_sweep MDVM DIRECTORY [--seed 1] [--count 152]
+    PYTHONPATH=tests python -m md_sweep MDVM DIRECTORY [--seed 1] [--count 168]
 
 MDVM is a program that runs a shell script with mdadm in a virtual machine, as `MDVM SCRIPT IMAGE...`, with the
 images as /dev/vda and on. The arrays stay in DIRECTORY, and a later run makes only those that are not there.

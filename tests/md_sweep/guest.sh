@@ -51,7 +51,9 @@ read_size() {
     stop
     restore
 }
-cut_power() { grep ^RESULT /tmp/log >/dev/ttyS1; usleep 100000; poweroff -f -n; }
+# A panic ends the machine at once. poweroff would first let md stop its arrays, or wait for one that hangs.
+panic() { usleep 300000; echo c >/proc/sysrq-trigger; }
+cut_power() { grep ^RESULT /tmp/log >/dev/ttyS1; panic; }
 
 # Runs the function `history` for the case $1 on the devices $2. If md hangs, only a new boot helps.
 run_case() {
@@ -61,5 +63,5 @@ run_case() {
     ( (set -ex; history); status=$?; stop; echo $status >/tmp/status) >/tmp/log 2>&1 &
     for _ in $(seq 60); do [ -e /tmp/status ] || usleep 500000; done
     if grep -qs '^0$' /tmp/status; then grep ^RESULT /tmp/log; else tail -n 8 /tmp/log | sed "s/^/FAILED $CASE /"; fi
-    [ -e /tmp/status ] || { sleep 1; poweroff -f -n; }
+    [ -e /tmp/status ] || panic
 }

@@ -42,6 +42,8 @@ class Case:
     """The devices that md stopped using."""
     spare_copies: int = 0
     """How many devices, whichever they are, the array must be readable without."""
+    journal: int | None = None
+    """The device that is the write journal, which even md does not do without."""
     needs_force: bool = False
     """Whether md itself reads it only when forced."""
 
@@ -188,7 +190,42 @@ def reshaping(case, rng):
     case.spare_copies = case.tolerates
 
 
+def converted(case, rng):
+    """mdadm changes the level, or lengthens a linear array."""
+    if case.level in ("0", "5"):
+        case.sizes = [MEMBER_BYTES] * case.width
+    if case.level == "10":
+        case.layout = "n2"
+        if case.width % 2:
+            case.add_device()
+            case.width += 1
+    if case.level == "1":
+        case.width, case.sizes = 2, case.sizes[:2]
+    case.start()
+    if case.level == "linear":
+        case.steps.append(f"mdadm --grow /dev/md0 --add {case.add_device()}")
+    else:
+        level = rng.choice({"0": [4, 10], "1": [0, 5], "4": [5], "5": [6], "10": [0]}[case.level])
+        case.history += f"-to-{level}"
+        case.steps.append(f"put $MD/level raid{level}")
+        if level == 0:  # md lets go of the second copies, and does not tell them.
+            case.steps[-1:] = ["mdadm --grow /dev/md0 --level=0"]
+            case.outdated = list(range(case.width))
+    case.steps.append("change 1")
+    case.finish()
+
+
+def gaining_q(case, rng):
+    """A RAID 5 is on its way to RAID 6: the reshape spreads Q over all members, and fills the new one."""
+    case.start("--size=1024K")
+    case.steps += ["put $MD/level raid6", "freeze", f"mdadm /dev/md0 --add {case.add_device()}", "put $MD/layout 2"]
+    case.steps.append("for device in $ALL; do put $(member $device)/new_offset 512; done")
+    case.steps += ["digest running", "run_until 1024 reshape", "stop", "read_size $ALL"]
+    case.spare_copies = 1
+
+
 def _with_journal(case, rng):
+    case.journal = case.width
     case.start(f"--write-journal={case.add_device(12 << 20)}")
     case.steps += ["put $MD/journal_mode write-back"] * (rng.random() < 0.5) + ["change 2"]
 
@@ -251,6 +288,8 @@ HISTORIES = [
     (reshaping, PARITY, EVERY_METADATA),
     (reshaping, PARITY, ["1.2"]),
     (reshaping, ["10"], ["1.1", "1.2"]),
+    (converted, ["linear", "0", "1", "4", "5", "10"], ["0.90", "1.0", "1.2"]),
+    (gaining_q, ["5"], ["1.1", "1.2"]),
     (journal, PARITY, ["1.2"]),
     (journal_crashed, PARITY, ["1.2"]),
     (partial_parity_log, ["5"], ["1.1", "1.2"]),
@@ -265,7 +304,7 @@ def draw(seed, number):
     level = rng.choice(levels)
     layout = rng.choice(LAYOUTS[level])
     least = 4 if level == "6" else int(layout[1]) if level == "10" else 2
-    width = least + rng.randrange(3) + (history in (reshaping, dropped_out, journal, journal_crashed))
+    width = least + rng.randrange(3) + (history in (reshaping, gaining_q, dropped_out, journal, journal_crashed))
     unequal = level in ("linear", "0") or rng.random() < 0.3
     sizes = [MEMBER_BYTES + unequal * rng.randrange(100) * 4096 for _ in range(width)]
     partitioning = rng.choice(["none"] * 4 + ["mbr", "mbr-logical", "gpt"])

@@ -49,8 +49,9 @@ def judge(case, folder, digests):
         for absent in itertools.combinations(order, count):
             # Without a current image, nothing can tell that the others are old.
             if set(order) - {*absent, *case.outdated}:
+                spared = count <= case.spare_copies and case.journal not in absent
                 verdict, detail, _ = _outcome([images[index] for index in order if index not in absent], expected)
-                if verdict == "refused" and whole.verdict == "equal" and count <= case.spare_copies:
+                if verdict == "refused" and whole.verdict == "equal" and spared:
                     verdict = "WRONGLY REFUSED"
                 outcomes.append(Outcome(verdict, f"without {absent}: {detail}"))
     return outcomes

@@ -54,7 +54,7 @@ def make(mdvm, batch, directory):
         script += f"history() {{\n{steps}\n}}\nrun_case {case.name} '{' '.join(devices)}'\n"
     (directory / "script").write_text(script)
     (large := directory / "slices.img").write_bytes(gpt_disk(slices.values()))
-    command, environment = [mdvm, directory / "script", large, *drives], os.environ | {"MDVM_TIMEOUT": "1200"}
+    command, environment = [mdvm, directory / "script", large, *drives], os.environ | {"MDVM_TIMEOUT": "300"}
     result = subprocess.run(command, capture_output=True, text=True, env=environment)
     output = result.stdout
     with large.open("rb") as file:

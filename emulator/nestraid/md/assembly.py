@@ -138,7 +138,7 @@ def _seats(roles: Roles, serving: Mapping[int, Member], sizes: list[int]) -> dic
         offset, unbuilt = superblock.data_offset, max(0, size - superblock.rebuilt)
         unreadable = member.source.gaps.within(offset, offset + size).shifted(-offset)
         unreadable |= bad_blocks(superblock, offset).within(0, size)
-        state = "stale" if unbuilt or role not in roles.current else "optimal"
+        state = "stale" if unbuilt else "optimal" if role in roles.current else "forced"
         seats[role] = _seat(member, state, unbuilt, unreadable.total)
     return seats
 

@@ -102,17 +102,18 @@ def assemble_by_hand(description: Description, images: Sequence[Source | None], 
     if flaw := geometry.flaw():
         raise UsageError(f"an md array cannot have {flaw}")
     sources = {role: _device(image, description.partition) for role, image in enumerate(images) if image}
-    if not sources or (geometry.level == LINEAR and len(sources) < len(images) and not description.disk_size):
-        raise UsageError(f"too many members of the {geometry.title} are missing to tell where its data lies")
+    if not geometry.redundant and len(sources) < len(images) and not description.disk_size:
+        raise UsageError(
+            f"a member of the {geometry.title} is missing, and its size decides where the rest of the data lies; "
+            "if all were equally large, give --disk-size"
+        )
     offsets = description.data_offsets
     room = {role: source.size - offsets[role] for role, source in sources.items()}
     smallest = min(room, key=room.__getitem__)
     if room[smallest] < max(SECTOR, geometry.chunk):
         raise UsageError(f"{sources[smallest].name} has no room for a chunk beyond the data offset")
     sizes = [
-        (description.disk_size or room[smallest if geometry.redundant or role not in room else role])
-        // SECTOR
-        * SECTOR
+        (description.disk_size or room[smallest if geometry.redundant else role]) // SECTOR * SECTOR
         for role in range(geometry.width)
     ]
     if geometry.level == 0:

@@ -67,7 +67,8 @@ def _examine(extent: Extent, number: int) -> _Verdict:
                 holes[index] = extent.read_spot(spot, shift + start, buffers[index])
                 verdict.bytes_read += length - holes[index].total
                 if holes[index]:  # What the status already shows as unreadable is no finding.
-                    known = extent.areas[spot.role].gaps.shifted(-spot.offset - shift)
+                    at = spot.offset + shift
+                    known = extent.areas[spot.role].gaps.within(at, at + zone.chunk).shifted(-at)
                     for hole in holes[index].shifted(start) - known:
                         verdict.bad[index] = verdict.bad.get(index, Ranges()).plus(*hole)
         for begin, end, readable in evenly_readable(holes, length):

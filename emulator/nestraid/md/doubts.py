@@ -66,9 +66,8 @@ def _journal(array: MdArray, title: str, roles: Roles) -> None:
         return
     journals = [m for m in roles.others if m.superblock.journal_tail is not None and roles.is_fresh(m)]
     if not journals:
-        array.notes.append(
-            f"the write journal of {title} is not among the images; after a crash, the last writes are only there"
-        )
+        text = f"the write journal of {title} is not among the images, and after a crash it holds the last writes"
+        array.risks.append(Risk(f"no journal {array.uuid}", text, "Give its image too"))
     elif not journal.is_replayed(journals[0], array.volume):
         text = f"the write journal {journals[0].name} holds writes that its array lacks, so old data may be read"
         way_out = "Let mdadm assemble copies of the images once, which replays the journal"
@@ -90,25 +89,28 @@ def _unknown_start(array: MdArray, serving: Mapping[int, Member]) -> None:
     """A 0.90 superblock does not say where its member starts.
 
     If a disk has lost its partition table, its last partition passes for the whole disk, and reads shifted. The
-    sign is room that the array does not use, which an honest member has only beside a smaller one.
+    sign is room that the array does not use, which an honest member has only beside a smaller one. Linear and
+    RAID 0 use all the room, and there the sign is a table on a member that does not hold the array's start.
     """
     geometry = array.geometry
     rounding = max(_ROUNDING_090, geometry.chunk * (geometry.copies.far + 1 if geometry.level == 10 else 1))
-    roomy = [
-        member
-        for member in serving.values()
-        if (member.superblock.metadata, geometry.redundant) == ("0.90", True)
-        and isinstance(member.source, Image)
-        and member.superblock.available - member.superblock.used >= rounding
-    ]
-    all_roomy, partitioned = len(roomy) == len(serving), any(member.partition for member in serving.values())
-    for member in roomy:
+    whole_images = {
+        role: member
+        for role, member in serving.items()
+        if member.superblock.metadata == "0.90" and isinstance(member.source, Image)
+    }
+    if geometry.redundant:
+        suspects = [m for m in whole_images.values() if m.superblock.available - m.superblock.used >= rounding]
+    else:
+        suspects = [member for role, member in whole_images.items() if role and member.beside_table]
+    partitioned = any(member.partition for member in serving.values())
+    for member in suspects:
         text = (
-            f"{member.name} is larger than its array needs. If its 0.90 superblock is that of a partition "
-            "whose entry in the table is lost, the data is read from the wrong place"
+            f"the 0.90 superblock of {member.name} may be that of a partition whose entry in the table is lost, "
+            "and then the data is read from the wrong place"
         )
         if partitioned or member.beside_table:
             key = f"start {array.uuid} {member.superblock.number}"
             array.risks.append(Risk(key, text, "Give an image of the partition alone"))
-        elif all_roomy:
-            array.notes.append(text)
+        elif len(suspects) == len(serving):
+            array.notes.append(f"{text}; the image is larger than its array needs")

@@ -1,5 +1,6 @@
 """What md's members are read from: an image, a part of one, or an array below. Nothing here can write."""
 
+import functools
 import os
 from pathlib import Path
 from stat import S_ISBLK, S_ISREG
@@ -73,7 +74,7 @@ class Window(Source):
         self.whole, self.start, self.size, self.name = whole, start, size, name or whole.name
         self._barred = distrusted.plus(size, FOREVER)
 
-    @property
+    @functools.cached_property
     def gaps(self) -> Ranges:
         return self.whole.gaps.within(self.start, self.start + self.size).shifted(-self.start) | self._barred
 
