@@ -7,12 +7,13 @@ import msgspec
 
 from nestraid import tomlfile
 from nestraid.errors import UsageError, choose
-from nestraid.units import parse_duration, parse_rate
+from nestraid.units import parse_duration, parse_rate, parse_size
 
 VERSION = 1
 HOST = "host"
 PROFILES = Path(__file__).with_name("profiles")
 LIMITS = ("bus", "controller", "link")
+_SIZES = ("read_ahead", "write_size")
 
 Queue = Literal["fcfs", "sstf", "scan", "satf"]
 
@@ -32,20 +33,45 @@ class Platters(msgspec.Struct, frozen=True):
             raise ValueError("rate_inner must not be above rate_outer")
 
 
-class Flash(msgspec.Struct, frozen=True):
+class Cache(msgspec.Struct, frozen=True):
+    """The buffer of a spinning disk. It serves users' requests; a rebuild's go straight to the platters."""
+
+    read_ahead: int
+    """How many bytes the drive reads on after a request, while it has nothing else to do."""
+    write_size: int
+    write_requests: int
+    """Writes wait in the buffer, up to `write_size` bytes and up to this many requests."""
+    read_latency: float
+    write_latency: float
+    rate: float
+    """A request that the buffer serves takes its latency, and its bytes at this rate."""
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.write_requests <= 100_000 or max(self.read_latency, self.write_latency) > 60:
+            raise ValueError("write_requests must be from 0 to 100,000, and a latency at most a minute")
+
+
+class Flash(msgspec.Struct, frozen=True, omit_defaults=True):
     read_latency: float
     write_latency: float
     lanes: int
     read_rate: float
     write_rate: float
+    write_iops: float | None = None
+    """The most small writes a second that the drive sustains."""
 
     def __post_init__(self) -> None:
+        if self.write_iops is not None and not 1 <= self.write_iops < 1e12:
+            raise ValueError("write_iops must be from 1 up")
         if self.lanes < 1 or max(self.read_latency, self.write_latency) > 60:
             raise ValueError("lanes must be from 1 up, and a latency at most a minute")
 
 
 class Drive(msgspec.Struct, frozen=True, omit_defaults=True):
-    """Without `disk` and `ssd` the drives themselves take no time. The limits hold for each group."""
+    """Without `disk` and `ssd` the drives themselves take no time. The limits hold for each group.
+
+    Each array's superblock holds its drive. So a field that is added must have a default that changes no timing.
+    """
 
     description: str = ""
     disk: Platters | None = None
@@ -58,12 +84,46 @@ class Drive(msgspec.Struct, frozen=True, omit_defaults=True):
     """The bytes that go into the group's checks and decoding."""
     link: float | None = None
     """Between the group and its parent, or the host."""
+    cache: Cache | None = None
+
+
+def describe(drive: Drive | None) -> str:
+    """Return the drive and what its groups share, for a report."""
+    if not drive:
+        return "drive: the host's own storage"
+    limits = [f"{name}: {rate / 1e6:,.6g} MB/s" for name in LIMITS if (rate := getattr(drive, name))]
+    unnamed = "a profile without a description" if drive.disk or drive.ssd else "one that takes no time"
+    return "; ".join([f"drive: {' '.join(drive.description.split()) or unnamed}", *(limits or ["no shared bus"])])
+
+
+def scaled(drive: Drive, factor: int) -> Drive:
+    """Return a drive on which one byte takes as long as `factor` bytes do on this one."""
+
+    def divided(part: Any) -> Any:
+        changes: dict[str, Any] = {}
+        for key, value in msgspec.structs.asdict(part).items():
+            if isinstance(value, msgspec.Struct):
+                changes[key] = divided(value)
+            elif value and key in _SIZES:
+                changes[key] = max(1, value // factor)
+            elif value and _is_rate(key):
+                changes[key] = value / factor
+        return msgspec.structs.replace(part, **changes)
+
+    result: Drive = divided(drive)
+    return result
+
+
+def _is_rate(key: str) -> bool:
+    return "rate" in key or key in LIMITS
 
 
 def _in_numbers(table: Any) -> Any:
     def number(key: str, value: Any) -> Any:
-        if "rate" in key or key in LIMITS:
+        if _is_rate(key):
             return parse_rate(value, key)
+        if key in _SIZES:
+            return parse_size(value, key)
         return parse_duration(value, key) if "seek" in key or "latency" in key else value
 
     return {key: number(key, value) for key, value in table.items()} if isinstance(table, dict) else table
@@ -74,9 +134,13 @@ def _read(path: Path) -> dict[str, Any]:
     table.pop("version", None)
     if ("disk" in table) == ("ssd" in table):
         raise UsageError("a profile has either a [disk] or an [ssd] table")
-    key, kind = ("disk", Platters) if "disk" in table else ("ssd", Flash)
-    with tomlfile.at(key):
-        return table | {key: msgspec.to_builtins(tomlfile.convert(_in_numbers(table[key]), kind))}
+    if "cache" in table and "ssd" in table:
+        raise UsageError("a [cache] table goes with a [disk]; an SSD's latencies include its cache")
+    for key, kind in (("disk", Platters), ("ssd", Flash), ("cache", Cache)):
+        if key in table:
+            with tomlfile.at(key):
+                table[key] = msgspec.to_builtins(tomlfile.convert(_in_numbers(table[key]), kind))
+    return table
 
 
 def load_drive(profile: str | Path = HOST, directory: Path = Path(), **changes: Any) -> Drive | None:

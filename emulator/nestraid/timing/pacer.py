@@ -18,8 +18,10 @@ from nestraid.layout.tree import Node
 from nestraid.meta.config import Config
 from nestraid.plan.planner import Plan
 from nestraid.plan.program import Transfer
+from nestraid.timing.cache import CachingSpindle
 from nestraid.timing.events import Events
-from nestraid.timing.stations import Service, Share, Station, Visit, drive_stations, pipe
+from nestraid.timing.spindle import Spindle
+from nestraid.timing.stations import Service, Share, Station, Visit, pipe
 
 Call = Callable[[], None]
 
@@ -32,9 +34,40 @@ class _Trip(NamedTuple):
     disk: int | None = None
 
 
+class Usage(NamedTuple):
+    kind: str
+    """disk, bus, controller or link."""
+    node: str
+    seconds: float
+    """For how long it could have served no further rebuild transfer."""
+
+
+def _drive_stations(events: Events, drive: Drive, size: int, number: int) -> list[Station]:
+    """Return what a transfer passes within one drive."""
+    if ssd := drive.ssd:
+        lanes = Station(events, lambda visit: ssd.write_latency if visit.writing else ssd.read_latency, ssd.lanes)
+        return [lanes, pipe(events, ssd.read_rate, ssd.write_rate, 1 / ssd.write_iops if ssd.write_iops else 0)]
+    return [(CachingSpindle if drive.cache else Spindle)(events, drive, size, number)] if drive.disk else []
+
+
+def _joined(notes: list[list[list[_Trip]]]) -> list[list[_Trip]]:
+    """Return the stages of several programs as those of one, with neighbouring transfers made one."""
+    stages = []
+    for alike in zip(*notes, strict=True):
+        runs: dict[tuple[object, ...], _Trip] = {}
+        for trip in (trip for stage in alike for trip in stage):
+            way = (*trip.stations, trip.writing, trip.disk)
+            before = runs.pop((*way, trip.offset), None)
+            run = before._replace(length=before.length + trip.length) if before else trip
+            runs[*way, 0 if run.disk is None else run.offset + run.length] = run
+        stages.append(list(runs.values()))
+    return stages
+
+
 class _Local(threading.local):
     notes: list[list[list[_Trip]]] | None = None
     then: Call | None = None
+    untimed = False
 
 
 def _after_all(count: int, then: Call) -> Call:
@@ -53,12 +86,18 @@ class Pacer:
     def __init__(self, config: Config, drive: Drive, clock: Clock, placings: list[Placing], queues: list[int]):
         self.events, self._config, self._drive = Events(clock), config, drive
         self._placings, self._queues, self._local = placings, queues, _Local()
-        self._drives = [drive_stations(self.events, drive, config.disk_size, n) for n in config.tree.top.disks]
+        self._drives = [_drive_stations(self.events, drive, config.disk_size, n) for n in config.tree.top.disks]
         self._pipes: dict[tuple[str, Node], Station] = {}
 
     def service(self, disk: int) -> tuple[Service, Service] | None:
         """Return a drive's sums for users and for rebuilds."""
         return next(((first.user, first.rebuild) for first in self._drives[disk]), None)
+
+    def usage(self) -> list[Usage]:
+        """Return how much each disk and each shared limit has been taken up so far."""
+        disks = zip(self._config.tree.disks, self._drives, strict=True)
+        found = [Usage("disk", node.name, stop.taken_seconds) for node, stops in disks for stop in stops]
+        return found + [Usage(kind, node.name, stop.taken_seconds) for (kind, node), stop in self._pipes.items()]
 
     def _pipe(self, limit: str, group: Node | None) -> list[Station]:
         if not group or not (rate := getattr(self._drive, limit)):
@@ -68,7 +107,7 @@ class Pacer:
         ]
 
     def note(self, plan: Plan, start: int, width: int) -> None:
-        if (notes := self._local.notes) is None:
+        if (notes := self._local.notes) is None or self._local.untimed:
             return
         assert plan.traffic
         middle = [
@@ -103,8 +142,11 @@ class Pacer:
         return sorted(trips, key=lambda trip: trip.offset)
 
     @contextlib.contextmanager
-    def launched(self, then: Call, share: Share | None = None) -> Iterator[None]:
-        """Start the block's I/O on its way, and have `then` called when it has arrived."""
+    def launched(self, then: Call, share: Share | None = None, as_one: bool = False) -> Iterator[None]:
+        """Start the block's I/O on its way, and have `then` called when it has arrived.
+
+        With `as_one` it counts as a single program, however many pieces the engine has cut it into.
+        """
         notes: list[list[list[_Trip]]] = []
         self._local.notes = notes
         try:
@@ -113,6 +155,7 @@ class Pacer:
             self._local.notes = None
             with self.events.lock:
                 self.events.catch_up()
+                notes = [_joined(notes)] if as_one else notes
                 one = _after_all(len(notes) + 1, then)
                 for stages in notes:
                     self._play(stages, share, one)
@@ -126,6 +169,15 @@ class Pacer:
             yield
         if not then:
             self.events.wait(done)
+
+    @contextlib.contextmanager
+    def untimed(self) -> Iterator[None]:
+        """Have the block's I/O take no time, and leave the drives as they are. For setting an experiment up."""
+        self._local.untimed = True
+        try:
+            yield
+        finally:
+            self._local.untimed = False
 
     @contextlib.contextmanager
     def detached(self, then: Call) -> Iterator[None]:

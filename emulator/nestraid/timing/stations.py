@@ -1,19 +1,17 @@
-"""Where transfers queue: disks, the lanes of an SSD, and pipes of a fixed rate."""
+"""Where transfers queue, and how a rebuild shares such a place with users."""
 
 import functools
 import math
-import random
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
 import msgspec
 
-from nestraid.devices.drive import Drive
 from nestraid.timing.events import Events
 
-_WINDOW = 32
-"""The waiting requests among which a drive may choose, as with native command queuing."""
+QUIET_SECONDS = 1.0
+"""A rebuild that yields to load runs at full speed again once no user's request has come for this long."""
 
 
 class Share(NamedTuple):
@@ -21,6 +19,8 @@ class Share(NamedTuple):
 
     priority: float
     only_when_idle: bool
+    only_under_load: bool = False
+    """Whether the priority holds only while users' requests keep coming."""
 
 
 class Visit(NamedTuple):
@@ -42,16 +42,31 @@ class Service(msgspec.Struct):
 
 
 class Station:
-    """Holds one rebuild transfer at most, and after each is closed to the next until its share is due."""
+    """A queue before `lanes` servers.
+
+    It admits one rebuild transfer at a time. At priority P, one that took t seconds closes the station to
+    the next for t (1/P - 1) seconds, which leaves the rebuild the share P of the time.
+    """
 
     def __init__(self, events: Events, seconds: Callable[[Visit], float], lanes: int = 1) -> None:
         self._events, self._seconds, self._free = events, seconds, lanes
         self._waiting: list[Visit] = []
         self._rebuild: deque[Visit] = deque()
         self._closed = False
+        self._last_user = -math.inf
+        self._lanes = lanes
+        self._paused_seconds = 0.0
         self.user, self.rebuild = Service(), Service()
 
+    @property
+    def taken_seconds(self) -> float:
+        """For how long it could have served no further rebuild transfer. The bottleneck has the most."""
+        users = self.user.served / self._lanes
+        return self.rebuild.served + max(users, self._paused_seconds)
+
     def arrive(self, visit: Visit) -> None:
+        if not visit.share:
+            self._last_user = self._events.now
         (self._rebuild if visit.share else self._waiting).append(visit)
         self._dispatch()
 
@@ -73,10 +88,13 @@ class Station:
 
     def _finish(self, visit: Visit, seconds: float) -> None:
         self._free += 1
-        if visit.share and visit.share.priority < 1:
-            self._events.after(seconds * (1 / visit.share.priority - 1), self._reopen)
-        elif visit.share:
-            self._closed = False
+        if share := visit.share:
+            quiet = self._events.now > self._last_user + QUIET_SECONDS
+            if share.priority < 1 and not (share.only_under_load and quiet):
+                self._paused_seconds += (pause := seconds * (1 / share.priority - 1))
+                self._events.after(pause, self._reopen)
+            else:
+                self._closed = False
         self._dispatch()
         visit.then()
 
@@ -85,59 +103,8 @@ class Station:
         self._dispatch()
 
 
-def pipe(events: Events, read_rate: float, write_rate: float) -> Station:
-    return Station(events, lambda visit: visit.length / (write_rate if visit.writing else read_rate))
+def pipe(events: Events, read_rate: float, write_rate: float, least_write_seconds: float = 0.0) -> Station:
+    def seconds(visit: Visit) -> float:
+        return max(least_write_seconds, visit.length / write_rate) if visit.writing else visit.length / read_rate
 
-
-class Spindle(Station):
-    """A member of any size stands for the whole stroke. Its sectors pass at the real drive's rate."""
-
-    def __init__(self, events: Events, drive: Drive, size: int, number: int) -> None:
-        super().__init__(events, self._serve)
-        assert drive.disk
-        self._drive, self._disk, self._size = drive, drive.disk, size
-        self._turn, self._head, self._upward = 60 / drive.disk.rpm, 0, True
-        self._phase = events.now + random.Random(number).random() * self._turn
-        # The seek time is track + (full - track) · d^p. Between random cylinders, d^p averages 2/((p+1)(p+2)).
-        rise = self._disk.seek_full - self._disk.seek_track
-        mean = (self._disk.seek_average - self._disk.seek_track) / rise if rise else 1
-        self._power = (math.sqrt(1 + 8 / max(mean, 1e-6)) - 3) / 2
-
-    def _rate(self, offset: float) -> float:
-        """A track's length goes with its radius, and the data outside it with the ring's area."""
-        outer, inner = self._disk.rate_outer, self._disk.rate_inner
-        return math.sqrt(outer**2 - (outer**2 - inner**2) * offset / self._size)
-
-    def _positioning(self, visit: Visit) -> float:
-        if 0 <= (passing := (visit.offset - self._head) / self._rate(visit.offset)) < self._turn:
-            return passing  # Read-ahead and the write cache keep a stream going, also over a short gap.
-        disk, distance = self._disk, abs(visit.offset - self._head) / self._size
-        seek = disk.seek_track + (disk.seek_full - disk.seek_track) * distance**self._power
-        passes_at = 2 * visit.offset / (disk.rate_outer + self._rate(visit.offset)) + self._phase
-        return float(seek + (passes_at - self._events.now - seek) % self._turn)
-
-    def _serve(self, visit: Visit) -> float:
-        seconds = self._positioning(visit) + visit.length / self._rate(visit.offset + visit.length / 2)
-        self._head = visit.offset + visit.length
-        return seconds
-
-    def _choose(self) -> int:
-        choices = dict(enumerate(self._waiting[:_WINDOW]))
-        if self._drive.reads_first:
-            choices = {at: visit for at, visit in choices.items() if not visit.writing} or choices
-        if self._drive.queue == "fcfs":
-            return next(iter(choices))
-        if self._drive.queue == "satf":
-            return min(choices, key=lambda at: self._positioning(choices[at]))
-        if self._drive.queue == "scan":
-            ahead = {at: visit for at, visit in choices.items() if (visit.offset >= self._head) == self._upward}
-            choices, self._upward = ahead or choices, self._upward == bool(ahead)
-        return min(choices, key=lambda at: abs(choices[at].offset - self._head))
-
-
-def drive_stations(events: Events, drive: Drive, size: int, number: int) -> list[Station]:
-    """Return what a transfer passes within one drive."""
-    if ssd := drive.ssd:
-        lanes = Station(events, lambda visit: ssd.write_latency if visit.writing else ssd.read_latency, ssd.lanes)
-        return [lanes, pipe(events, ssd.read_rate, ssd.write_rate)]
-    return [Spindle(events, drive, size, number)] if drive.disk else []
+    return Station(events, seconds)

@@ -1,6 +1,14 @@
-"""How fast a rebuild may go."""
+"""How fast a rebuild may go.
+
+The priority is the rebuild's share of the time. The discipline says when it applies, and who goes first:
+
+- `queued` keeps one rebuild transfer in each queue, and pauses after it even if the array is idle.
+- `idle` pauses likewise, and starts a transfer only while no user's request waits.
+- `yield` pauses only while users' requests keep coming, and otherwise runs at full speed, as Linux md does.
+"""
 
 import contextlib
+import math
 import threading
 from collections import deque
 from collections.abc import Iterator
@@ -8,10 +16,10 @@ from typing import NamedTuple
 
 from nestraid.engine.core import Engine
 from nestraid.errors import UsageError, choose
-from nestraid.timing.stations import Share
+from nestraid.timing.stations import QUIET_SECONDS, Share
 from nestraid.units import parse_rate, parse_size
 
-DISCIPLINES = ("queued", "idle")
+DISCIPLINES = ("queued", "idle", "yield")
 _AHEAD = 8
 """The units under way on modelled drives, so that reading, decoding and writing overlap."""
 _POLL_SECONDS = 0.001
@@ -48,22 +56,34 @@ class Pace:
         self.policy, self._engine, self._pacer = policy, engine, engine.pacer
         self._clock = engine.environment.clock
         self._not_before = self._began = self._clock.now()
+        self._last_load = -math.inf
         self._under_way: deque[threading.Event] = deque()
 
     @property
     def _idle(self) -> bool:
         return self.policy.discipline == "idle"
 
+    @property
+    def _yielding(self) -> bool:
+        return self.policy.discipline == "yield"
+
+    def _priority_on_host(self) -> float:
+        if not self._yielding:
+            return self.policy.priority
+        if self._engine.locks.busy or self._engine.batches_at_once() == 1:  # Users have been at work just now.
+            self._last_load = self._clock.now()
+        return self.policy.priority if self._clock.now() < self._last_load + QUIET_SECONDS else 1.0
+
     @contextlib.contextmanager
     def step(self) -> Iterator[None]:
         began = self._began = self._clock.now()
         if self._pacer:
             self._under_way.append(done := threading.Event())
-            with self._pacer.launched(done.set, Share(self.policy.priority, self._idle)):
+            with self._pacer.launched(done.set, Share(self.policy.priority, self._idle, self._yielding)):
                 yield
         else:
             yield
-            self._not_before = max(self._not_before, began + (self._clock.now() - began) / self.policy.priority)
+            self._not_before = max(self._not_before, began + (self._clock.now() - began) / self._priority_on_host())
 
     def count(self, written: float) -> None:
         """Take note, within a step, of the bytes written to each disk."""
