@@ -1,6 +1,11 @@
 """McDonald's rebuild law, seconds = size · I / (M · P), and other laws for the inefficiency I.
 
+M is the rate of a plain copy and P the rebuild's priority, so I says how many plain copies a rebuild is worth.
 Every law is fitted by least squares on ln I, so that their errors compare.
+
+Two questions are kept apart. *Which law is best* is asked of Akaike's criterion (AICc), which charges a law for
+each parameter. *Whether the data decide* is not: that charge would let the exponential law, with its single
+parameter, win whenever the noise hides the shape. A rival is ruled out only by missing the points.
 """
 
 import math
@@ -10,18 +15,26 @@ from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from nestraid.errors import UsageError
+from nestraid_reliability.knee import Estimate, Floats, bootstrap, fit_bent, fit_straight
 
 VERSION = 1
 THESIS_EXPONENT = 0.08
+THESIS_DATA_DISKS = (14, 21)
+"""The two rebuilds from which the thesis has its exponent."""
 THESIS_UNITS = 1e9 / 2**30
 """The thesis multiplies a disk's bytes by this."""
 _RESOLUTION = 1e-3
 """Residuals below this tell no laws apart. Without a floor, exact data would favour the most parameters."""
-
-Floats = NDArray[np.float64]
+_CLOSE_AICC = 6.0
+"""A law with more parameters is best only if its AICc is less by this much, which chance does once in 100."""
+_RULED_OUT = 8.0
+"""Twice the logarithm of the likelihood ratio by which a rival must lose: odds of 55 to 1."""
+_SAME_FORECAST = 0.1
+"""Laws that agree this closely, up to twice the widest group measured, need no telling apart."""
+_LEAST_TIMINGS, _LEAST_WIDTHS = 6, 4
+MOST_TIMINGS, _MOST_WIDTHS = 10_000, 1024
 
 
 class Timing(msgspec.Struct, frozen=True):
@@ -56,6 +69,8 @@ class _Form(NamedTuple):
     formula: str
     log: Callable[[Sequence[float], Any], Any]
     """ln I, from the parameters and the data disks."""
+    special_cases: tuple[str, ...] = ()
+    """The laws that this one becomes for some values of its parameters."""
 
 
 def _log(values: Any) -> Any:
@@ -65,11 +80,15 @@ def _log(values: Any) -> Any:
 FORMS = {
     "flat": _Form("I = {0:.4g}", lambda p, n: _log(p[0] + 0 * n)),
     "exponential": _Form("I = exp({0:.4g} n)", lambda p, n: p[0] * n),
-    "linear": _Form("I = {0:.4g} + {1:.4g} n", lambda p, n: _log(p[0] + p[1] * n)),
-    "power": _Form("I = {0:.4g} n^{1:.4g}", lambda p, n: math.log(p[0]) + p[1] * np.log(n)),
-    "exponential-intercept": _Form("I = {0:.4g} exp({1:.4g} n)", lambda p, n: math.log(p[0]) + p[1] * n),
+    "linear": _Form("I = {0:.4g} + {1:.4g} n", lambda p, n: _log(p[0] + p[1] * n), ("flat",)),
+    "power": _Form("I = {0:.4g} n^{1:.4g}", lambda p, n: math.log(p[0]) + p[1] * np.log(n), ("flat",)),
+    "exponential-intercept": _Form(
+        "I = {0:.4g} exp({1:.4g} n)", lambda p, n: math.log(p[0]) + p[1] * n, ("flat", "exponential")
+    ),
     "flat-linear": _Form(
-        "I = {0:.4g} + {1:.4g} max(0, n - {2:.3g})", lambda p, n: _log(p[0] + p[1] * np.maximum(0, n - p[2]))
+        "I = {0:.4g} + {1:.4g} max(0, n - {2:.3g})",
+        lambda p, n: _log(p[0] + p[1] * np.maximum(0, n - p[2])),
+        ("flat", "linear"),
     ),
 }
 
@@ -96,12 +115,20 @@ class Fit(msgspec.Struct):
     interval: tuple[float, float] | None
     """95%, from Student's t on the residuals. It presumes that the law is exponential."""
     best_model: str | None
-    """The simplest law within 2 of the least AICc; None where the points are too few to tell."""
+    """The simplest law whose AICc is close to the least; None where the points are too few. See `decided`."""
     verdict: str
     laws: list[Law]
     points: int
     data_disks: tuple[int, int]
     media_rate: float
+    decided: bool = False
+    """Whether the timings rule out every law that differs from `best_model`."""
+    rivals: list[str] = []
+    """The laws that they do not rule out."""
+    floor: Estimate | None = None
+    knee: Estimate | None = None
+    slope: Estimate | None = None
+    """These three are the flat-linear law's, whichever law is best."""
 
     @property
     def law(self) -> Law:
@@ -109,21 +136,12 @@ class Fit(msgspec.Struct):
 
 
 def _parameters(name: str, n: Floats, logs: Floats) -> list[float]:
-    from scipy.optimize import least_squares
-
     if name in ("flat", "exponential"):
         return [math.exp(logs.mean()) if name == "flat" else float(n @ logs / (n @ n))]
     if name in ("power", "exponential-intercept"):
         slope, intercept = np.polyfit(np.log(n) if name == "power" else n, logs, 1)
         return [math.exp(max(-600, min(600, intercept))), float(slope)]
-    widths, results = np.unique(n), []
-    knees = np.unique(np.quantile((widths[1:] + widths[:-1]) / 2, np.linspace(0, 1, 12)))
-    for knee in [0.0] if name == "linear" else knees:
-        basis = np.column_stack([np.ones_like(n), np.maximum(0, n - knee)]) / np.exp(logs)[:, None]
-        start = [*np.linalg.lstsq(basis, np.ones_like(n))[0], *[knee] * (name != "linear")]
-        results.append(least_squares(lambda p: FORMS[name].log(p, n) - logs, start, x_scale="jac"))
-    best: list[float] = min(results, key=lambda result: result.cost).x.tolist()
-    return best
+    return fit_straight(n, logs) if name == "linear" else fit_bent(n, logs)
 
 
 def _law(name: str, n: Floats, logs: Floats) -> Law:
@@ -136,6 +154,46 @@ def _law(name: str, n: Floats, logs: Floats) -> Law:
     return law
 
 
+def _agree(one: Law, other: Law, n: Floats) -> bool:
+    widths = np.linspace(n.min(), 2 * n.max(), 16)
+    return bool(np.abs(one.log_inefficiency(widths) - other.log_inefficiency(widths)).max() < _SAME_FORECAST)
+
+
+def _best(laws: list[Law], n: Floats) -> Law:
+    scores = {law.name: math.inf if law.aicc is None else law.aicc for law in laws}
+    close = [law for law in laws if scores[law.name] <= min(scores.values()) + _CLOSE_AICC]
+    best = min(close, key=lambda law: (len(law.parameters), scores[law.name]))
+    # A power of about 1 is a line, and is called so.
+    lines = (law for law in close if law.name == "linear" and best.name == "power" and _agree(law, best, n))
+    return next(lines, best)
+
+
+def _rivals(best: Law, laws: list[Law], n: Floats) -> list[str]:
+    def ruled_out(law: Law) -> bool:
+        ratio = max(law.error, _RESOLUTION) / max(best.error, _RESOLUTION)
+        return 2 * len(n) * math.log(ratio) > _RULED_OUT
+
+    # A law of which the best is a special case always fits as well, so it is no rival. The flat law is an
+    # exception: noise alone can make a rising law look flat.
+    def differs(law: Law) -> bool:
+        widens = best.name in FORMS[law.name].special_cases and best.name != "flat"
+        return not widens and not _agree(law, best, n)
+
+    return [law.name for law in laws if differs(law) and not ruled_out(law)]
+
+
+def _verdict(best: Law, rivals: list[str]) -> str:
+    if rivals:
+        names = [name for name in FORMS if name == best.name or name in rivals]
+        return (
+            f"These timings cannot tell the laws apart: {', '.join(names[:-1])} and {names[-1]} all remain "
+            "possible. More repeats or wider groups may decide it."
+        )
+    if best.name == "exponential":
+        return "The exponential law fits best."
+    return f"The {best.name} law fits best, so the exponent holds for these widths alone."
+
+
 def fit(timings: Sequence[Timing]) -> Fit:
     """`exponent` is the least-squares y of ln I = y · data disks, a line through the origin."""
     from scipy.special import stdtrit
@@ -144,20 +202,23 @@ def fit(timings: Sequence[Timing]) -> Fit:
         raise UsageError("there are no timings to fit")
     n, logs = np.array([(timing.data_disks, math.log(timing.inefficiency)) for timing in timings]).T
     widths = len(set(n))
-    laws = [_law(name, n, logs) for name, form in FORMS.items() if form.formula.count("{") <= widths]
-    exponential = next(law for law in laws if law.name == "exponential")
-    y, interval = exponential.parameters[0], None
+    if len(n) > MOST_TIMINGS or widths > _MOST_WIDTHS:
+        raise UsageError(f"a fit takes up to {MOST_TIMINGS:,} timings of up to {_MOST_WIDTHS:,} widths")
+    laws = {name: _law(name, n, logs) for name, form in FORMS.items() if form.formula.count("{") <= widths}
+    y, interval = laws["exponential"].parameters[0], None
     if len(n) > 1:
-        margin = float(stdtrit(len(n) - 1, 0.975)) * exponential.error * math.sqrt(len(n) / (len(n) - 1) / (n @ n))
+        error = laws["exponential"].error * math.sqrt(len(n) / (len(n) - 1) / (n @ n))
+        margin = float(stdtrit(len(n) - 1, 0.975)) * error
         interval = y - margin, y + margin
-    best, verdict = None, "The points are too few to tell the laws apart: that takes 6 timings over 4 widths."
-    if widths >= 4 and len(n) >= 6:
-        scores = {law.name: law.aicc for law in laws if law.aicc is not None}
-        close = [law for law in laws if scores[law.name] <= min(scores.values()) + 2]
-        best = min(close, key=lambda law: (len(law.parameters), scores[law.name])).name
-        rivals = ", ".join(law.name for law in close if law.name != best)
-        verdict = f"The {best} law fits best" + (f", though {rivals} cannot be ruled out." if rivals else ".")
-        if (gap := scores["exponential"] - min(scores.values())) > 10:
-            verdict += f" The exponential law does not hold (AICc {gap:.0f} above), so its interval means little."
+    too_few = (
+        f"The points are too few to tell the laws apart: that takes {_LEAST_TIMINGS} timings "
+        f"over {_LEAST_WIDTHS} widths."
+    )
     rate = statistics.median(timing.media_rate for timing in timings)
-    return Fit(VERSION, y, interval, best, verdict, laws, len(n), (int(n.min()), int(n.max())), rate)
+    result = Fit(VERSION, y, interval, None, too_few, [*laws.values()], len(n), (int(n.min()), int(n.max())), rate)
+    if widths >= _LEAST_WIDTHS and len(n) >= _LEAST_TIMINGS:
+        best = _best(result.laws, n)
+        result.best_model, result.rivals = best.name, _rivals(best, result.laws, n)
+        result.decided, result.verdict = not result.rivals, _verdict(best, result.rivals)
+        result.floor, result.slope, result.knee = bootstrap(n, logs, laws["flat-linear"].parameters)
+    return result
