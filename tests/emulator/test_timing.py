@@ -66,6 +66,21 @@ def test_on_the_host_a_pause_follows_each_step(make):
     assert (seconds(1), seconds(0.2)) == pytest.approx((0.16, 0.8))
 
 
+@pytest.mark.parametrize(("users", "seconds"), [(False, 0.16), (True, 0.8)])
+def test_on_the_host_a_yielding_rebuild_pauses_only_for_users(make, users, seconds):
+    array = make("50:3x2", stripes=64)
+    fill(array)
+    array.inject("0.1", "slow", latency="10ms")
+    array.renew("0.0")
+    array = reopened(array)
+    with array:
+        other_group = 2 * 4096
+        report = array.rebuild(
+            0.2, unit="16K", discipline="yield", progress=lambda *_: users and array.read(other_group, 1)
+        )
+    assert report.seconds == pytest.approx(seconds)
+
+
 @pytest.mark.parametrize("profile", ["host", "nvme"])
 def test_a_rate_limit(make, profile):
     seconds = rebuild_seconds(make, "5:3", {"max_rate": "2MB/s"}, profile=profile)

@@ -7,7 +7,7 @@ import msgspec
 
 from nestraid import tomlfile
 from nestraid.errors import UsageError, choose
-from nestraid.units import parse_duration, parse_rate, parse_size
+from nestraid.units import USUAL_LATENCIES, format_rate, parse_duration, parse_rate, parse_size
 
 VERSION = 1
 HOST = "host"
@@ -90,8 +90,8 @@ class Drive(msgspec.Struct, frozen=True, omit_defaults=True):
 def describe(drive: Drive | None) -> str:
     """Return the drive and what its groups share, for a report."""
     if not drive:
-        return "drive: the host's own storage"
-    limits = [f"{name}: {rate / 1e6:,.6g} MB/s" for name in LIMITS if (rate := getattr(drive, name))]
+        return "drive: the host's own storage; no modelled bus"
+    limits = [f"{name}: {format_rate(rate)}" for name in LIMITS if (rate := getattr(drive, name))]
     unnamed = "a profile without a description" if drive.disk or drive.ssd else "one that takes no time"
     return "; ".join([f"drive: {' '.join(drive.description.split()) or unnamed}", *(limits or ["no shared bus"])])
 
@@ -124,7 +124,7 @@ def _in_numbers(table: Any) -> Any:
             return parse_rate(value, key)
         if key in _SIZES:
             return parse_size(value, key)
-        return parse_duration(value, key) if "seek" in key or "latency" in key else value
+        return parse_duration(value, key, usual=USUAL_LATENCIES) if "seek" in key or "latency" in key else value
 
     return {key: number(key, value) for key, value in table.items()} if isinstance(table, dict) else table
 

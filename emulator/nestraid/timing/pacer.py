@@ -88,6 +88,8 @@ class Pacer:
         self._placings, self._queues, self._local = placings, queues, _Local()
         self._drives = [_drive_stations(self.events, drive, config.disk_size, n) for n in config.tree.top.disks]
         self._pipes: dict[tuple[str, Node], Station] = {}
+        self.rebuilt_bytes = 0
+        """What rebuilds have written to the drives by now. The engine's own count runs ahead of this."""
 
     def service(self, disk: int) -> tuple[Service, Service] | None:
         """Return a drive's sums for users and for rebuilds."""
@@ -207,4 +209,5 @@ class Pacer:
             return
         if trip.disk is not None:
             self._queues[trip.disk] -= 1
+            self.rebuilt_bytes += trip.length if share and trip.writing else 0
         then()

@@ -16,12 +16,19 @@ from typing import NamedTuple
 
 from nestraid.engine.core import Engine
 from nestraid.errors import UsageError, choose
+from nestraid.layout.kinds.declustered import Declustered
 from nestraid.timing.stations import QUIET_SECONDS, Share
 from nestraid.units import parse_rate, parse_size
 
 DISCIPLINES = ("queued", "idle", "yield")
+MODELLED_UNIT = 256 << 10
+"""Of each disk in one step on modelled drives, unless the policy names a unit."""
+LONG_RUN_UNIT = 16 << 20
+"""The same for a declustered group with long runs. Each run costs a seek, so it must last many times as long."""
 _AHEAD = 8
 """The units under way on modelled drives, so that reading, decoding and writing overlap."""
+_RUNS_AHEAD = 4
+"""The long runs under way for each member, on average. With 16 MiB each, that is what OpenZFS allows."""
 _POLL_SECONDS = 0.001
 
 
@@ -57,6 +64,7 @@ class Pace:
         self._clock = engine.environment.clock
         self._not_before = self._began = self._clock.now()
         self._last_load = -math.inf
+        self._most_under_way = _AHEAD
         self._under_way: deque[threading.Event] = deque()
 
     @property
@@ -75,11 +83,15 @@ class Pace:
         return self.policy.priority if self._clock.now() < self._last_load + QUIET_SECONDS else 1.0
 
     @contextlib.contextmanager
-    def step(self) -> Iterator[None]:
+    def step(self, long_runs: Declustered | None = None) -> Iterator[None]:
+        """Pace one step. A long run keeps only one codeword's members busy, so many of those are under way."""
+        self._most_under_way = _RUNS_AHEAD * long_runs.words_a_turn if long_runs else _AHEAD
         began = self._began = self._clock.now()
         if self._pacer:
             self._under_way.append(done := threading.Event())
-            with self._pacer.launched(done.set, Share(self.policy.priority, self._idle, self._yielding)):
+            with self._pacer.launched(
+                done.set, Share(self.policy.priority, self._idle, self._yielding), bool(long_runs)
+            ):
                 yield
         else:
             yield
@@ -100,7 +112,9 @@ class Pace:
         pause = self._not_before - self._clock.now()
         if self._idle and not pacer and not drained and engine.locks.busy:
             pause = max(pause, _POLL_SECONDS)
-        if engine.closing.is_set() or (pause <= 1e-9 and len(self._under_way) < (1 if drained else _AHEAD)):
+        if engine.closing.is_set() or (
+            pause <= 1e-9 and len(self._under_way) < (1 if drained else self._most_under_way)
+        ):
             return True
         if wait and pacer and pause <= 1e-9:
             pacer.events.wait(self._under_way.popleft())

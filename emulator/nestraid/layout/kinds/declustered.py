@@ -1,22 +1,33 @@
 """Clustered RAID with distributed sparing.
 
-A *slice* lays codewords end to end over all columns but the spare ones, for as many rows as make
-them come out even. A stripe is one slice for each turn of the columns over the members, so each
-member plays each part equally often. The columns are ordered so that all pairs of members share
-about as many codewords, which spreads a rebuild evenly.
+Codewords are laid end to end over the *columns*, of which the last are spare. A *turn* gives each column
+a member, and the next turn moves every column on by one member. A stripe has all turns, so each member
+plays each part equally often. The columns are ordered so that all pairs of members share about as many
+codewords, which spreads a rebuild evenly.
+
+A rebuild needs only a small part of each surviving member. Whether that saves time on a spinning disk
+depends on where the part lies, and there are two placements:
+
+- With **short runs** a member holds stripe after stripe. The part is a chunk here and there, and the head
+  takes as long to pass over the gaps as to read them. A turn takes as many rows as make the codewords come
+  out even.
+- With **long runs** a member is divided into one area for each column, and holds there that column's chunks
+  of all stripes. The part is a few whole areas. A turn has only the codewords that fit into the columns once.
 """
 
 import functools
 import math
 import random
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from nestraid.layout.level import Level, Pattern, Spot, coded, require
+from nestraid.layout.level import Level, Pattern, Spot, coded, one_of, require
 
 _SWAPS = 600
+_MOST_CHUNKS = 1 << 16
+"""The largest stripe with short runs that `auto` chooses. Stored arrays depend on this number."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,7 @@ class Declustered(Level):
     data_: int = 0
     checks: int = 0
     spares: int = 0
+    runs: str = one_of("auto", "short", "long")
 
     def __post_init__(self) -> None:
         require(self.data_ and self.checks, f"declustered takes data and checks from 1 up, as in {self.example}")
@@ -39,23 +51,49 @@ class Declustered(Level):
         return self.checks
 
     @property
-    def _slice_rows(self) -> int:
-        symbols = self.data_ + self.checks
-        return symbols // math.gcd(symbols, self.width - self.spares)
+    def symbols(self) -> int:
+        """The chunks of one codeword."""
+        return self.data_ + self.checks
+
+    @functools.cached_property
+    def long_runs(self) -> bool:
+        too_large = self.width**2 * self._even_rows > _MOST_CHUNKS
+        return self.runs == "long" or (self.runs == "auto" and too_large)
+
+    @property
+    def _even_rows(self) -> int:
+        return self.symbols // math.gcd(self.symbols, self.width - self.spares)
+
+    @functools.cached_property
+    def _turn_rows(self) -> int:
+        return 1 if self.long_runs else self._even_rows
+
+    @functools.cached_property
+    def _coded_columns(self) -> int:
+        columns = self.width - self.spares
+        return columns - columns % self.symbols if self.long_runs else columns
+
+    @property
+    def words_a_turn(self) -> int:
+        return self._turn_rows * self._coded_columns // self.symbols
 
     @property
     def rows(self) -> int:
-        return self._slice_rows * self.width
+        return self._coded_columns + self.spares if self.long_runs else self._turn_rows * self.width
+
+    @property
+    def areas(self) -> int:
+        return self.rows if self.long_runs else 1
 
     @property
     def data(self) -> int:
-        return self.rows * (self.width - self.spares) // (self.data_ + self.checks) * self.data_
+        return self.width * self.words_a_turn * self.data_
 
     @functools.cached_property
     def _columns(self) -> list[int]:
-        """The member of each column in the first slice: the best order that a fixed series of swaps finds."""
-        width, used, rng = self.width, self.width - self.spares, random.Random(0)
-        words = (np.arange(self._slice_rows * used) % used).reshape(-1, self.data_ + self.checks)
+        """The member of each column in the first turn: the best order that a fixed series of swaps finds."""
+        width, used, rng = self.width, self._coded_columns, random.Random(0)
+        words = (np.arange(self._turn_rows * used) % used).reshape(-1, self.symbols)
 
         def unevenness(order: list[int]) -> int:
             members = np.array(order)[words]
@@ -71,23 +109,26 @@ class Declustered(Level):
                 best, least = order, score
         return best
 
-    def _spot(self, column: int, row: int) -> Spot:
-        return (self._columns[column] + row // self._slice_rows) % self.width, row
+    def _passes(self) -> Iterator[list[Spot]]:
+        """Yield the spots of the columns, for each pass over them. Within one, no member comes twice."""
+        columns = self._columns[: self._coded_columns + self.spares]
+        for number in range(self.width * self._turn_rows):
+            members = ((member + number // self._turn_rows) % self.width for member in columns)
+            yield [(member, column if self.long_runs else number) for column, member in enumerate(members)]
 
     def place(self, phase: int) -> Pattern:
-        spots = [self._spot(column, row) for row in range(self.rows) for column in range(self.width - self.spares)]
-        symbols = self.data_ + self.checks
-        words = [coded(spots[at : at + symbols], self.checks) for at in range(0, len(spots), symbols)]
+        spots = [spot for columns in self._passes() for spot in columns[: self._coded_columns]]
+        words = [coded(spots[at : at + self.symbols], self.checks) for at in range(0, len(spots), self.symbols)]
         return Pattern((spot for word in words for spot in word.spots[: self.data_]), words)
 
     def stand_ins(self, spared: Mapping[int, int]) -> dict[Spot, Spot]:
         """Return the spare spot that copies each spot of these members, given the number of each one's spare."""
         moves = {}
-        for row in range(self.rows):
-            spares = [self._spot(column, row) for column in range(self.width - self.spares, self.width)]
+        for columns in self._passes():
+            rows, spares = dict(columns[: self._coded_columns]), columns[self._coded_columns :]
             for member, number in spared.items():
-                if (member, row) not in spares:
+                if member in rows:
                     while spares[number][0] in spared:  # That member has no chunk here, so its own spare is free.
                         number = spared[spares[number][0]]
-                    moves[member, row] = spares[number]
+                    moves[member, rows[member]] = spares[number]
         return moves
