@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from nestraid import Array, NestraidError
+from nestraid.devices.drive import describe, load_drive
 from nestraid.units import format_size
 from nestraid.upkeep.status import Status
 from nestraid_bench.rebuilds.pages import exponent_line
@@ -18,6 +19,7 @@ from nestraid_fuse.testing import MountedArray
 
 LAYOUT, DISK_SIZE = "5x5:3x4", "16M"
 VICTIMS = ("1.0", "1.2", "2.3")
+_WIDTHS, _BUS = (4, 5, 6, 8, 12, 16, 24), "300MB/s"
 _JOB = ("--name=demo", "--rw=randwrite", "--bs=64k", "--verify=crc32c", "--verify_fatal=1")
 
 Say = Callable[[str], None]
@@ -66,10 +68,22 @@ def demo(say: Say, show: Callable[[Status], None]) -> None:
             array = Array.create(Path(scratch, "library"), LAYOUT, DISK_SIZE)
         with contextlib.closing(array):
             _story(array, say, show)
-    say("Timing rebuilds of RAID 6 groups of 4 to 24 disks")
-    result = measure(Sweep(widths=(4, 8, 12, 16, 24), groups=(), repeats=2, disk_size="8M"))
-    say(f"  {exponent_line(result.fit)}\n  {result.fit.verdict}")
+    _rebuild_law(say)
     say("Cleaned up.")
+
+
+def _rebuild_law(say: Say) -> None:
+    """Modelled drives in virtual time give the same figures on every machine."""
+    drive = load_drive("sata-2007", bus=_BUS)
+    say(f"Timing rebuilds of RAID 6 groups of {_WIDTHS[0]} to {_WIDTHS[-1]} modelled disks ({describe(drive)})")
+    fit = measure(Sweep(widths=_WIDTHS, groups=(), repeats=1, disk_size="8M", drive=drive)).fit
+    assert fit.knee and fit.slope
+    say(f"  {exponent_line(fit)}")
+    say(
+        f"  Up to about {fit.knee.value:.0f} data disks, a rebuild takes as long as copying one disk (I = 1).\n"
+        f"  From there on the bus is full, and each further disk adds {fit.slope.value:.0%} of that time.\n"
+        "  The exponent forces an exponential curve through those points, so it holds for these widths alone."
+    )
 
 
 def _story(array: MountedArray | Array, say: Say, show: Callable[[Status], None]) -> None:

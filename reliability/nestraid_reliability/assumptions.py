@@ -4,16 +4,15 @@ import math
 from collections import Counter
 from dataclasses import dataclass, fields
 from decimal import Decimal
-from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 
-from nestraid import stored
 from nestraid.errors import UsageError, choose
+from nestraid.layout.kinds.declustered import Declustered
 from nestraid.layout.kinds.parity import Concat, Raid0
 from nestraid.layout.notation import Shape
-from nestraid_reliability import mttr
 from nestraid_reliability.mttr import THESIS_EXPONENT, Fit, Law
 
 YEAR = 8760.0
@@ -22,7 +21,7 @@ LARGEST = 1e300
 STRING_RATES = {"soft": 2e-5, "hardened": 5e-6, "super-hardened": 5e-8, "none": 0.0}
 """Failures an hour: Schwarz and Burkhard, Table 1."""
 _CHOICES = {
-    "repair": ("parallel", "single"),
+    "repair": ("parallel", "single", "per-group"),
     "strings": tuple(STRING_RATES),
     "controllers": ("none", "shared", "dedicated", "crossed"),
     "rebuild_times": ("fixed", "exponential", "measured"),
@@ -31,6 +30,7 @@ _HOURS = (1e-6, 1e15)
 _BOUNDS = {
     **dict.fromkeys(("mttf", "mttr", "mission", "resupply", "scrub", "latent_mttf", "domain_mttr"), _HOURS),
     **dict.fromkeys(("essential_mttf", "controller_mttf", "string_mttf", "group_mttf"), _HOURS),
+    **dict.fromkeys(("group_mttr", "restore"), _HOURS),
     **dict.fromkeys(("media_rate", "group_rate", "disk_size"), (1, 1e18)),
     **dict.fromkeys(("spares", "spare_groups"), (0, 64)),
     "priority": (0.001, 1),
@@ -51,7 +51,18 @@ def check_range(name: str, value: float, least: float, most: float) -> None:
 
 
 @dataclass(frozen=True)
+class Predicted:
+    """Rebuild times that come from modelled drives. They are in `mttr` and `group_mttr`, or else in `curve`."""
+
+    conditions: str
+    curve: tuple[tuple[int, float], ...] = ()
+    """The seconds for each byte of a disk, by the count of data disks in its group."""
+
+
+@dataclass(frozen=True)
 class Assumptions:
+    """docs/reliability.md explains each field, under the name of its option."""
+
     mttf: float
     mttr: float | None = None
     """Where it is None, it follows from the disk size, the media rate, the priority and the law."""
@@ -68,7 +79,7 @@ class Assumptions:
     spare_groups: int | None = None
     resupply: float | None = None
     ber: float | None = None
-    group_rate: float = 500e6
+    group_rate: float | None = None
     iops: float = 100.0
     strings: str = "hardened"
     string_mttf: float | None = None
@@ -84,6 +95,12 @@ class Assumptions:
     domain_mttr: float | None = None
     precision: float = 0.05
     seed: int = 0
+    group_mttr: float | None = None
+    restore: float = 24.0
+    """How long the data is unavailable after a loss."""
+    mttf_from_afr: bool = False
+    """Whether `mttf` only stands for a yearly failure rate within the mission, and is no disk's mean life."""
+    predicted: Predicted | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -98,18 +115,45 @@ class Assumptions:
         """McDonald's equations 7 and 8, without the wait for a disk."""
         if self.mttr:
             return self.mttr
-        rate = self.media_rate or (self.fit and self.fit.media_rate)
-        if not self.disk_size or not rate:
-            raise UsageError("give --mttr; or --disk-size with --media-rate or --mttr-from, from which it follows")
+        if self.predicted and self.disk_size:
+            widths, seconds = zip(*self.predicted.curve, strict=True)
+            return self.disk_size * float(np.interp(data_disks, widths, seconds)) / 3600
+        if not self.disk_size or not (rate := self.copy_rate):
+            raise UsageError(
+                "give --mttr, the time to rebuild a disk; or --disk-size with --drive, --media-rate or "
+                "--mttr-from, from which that time follows"
+            )
         law = self.fit.law if self.fit else Law("exponential", [self.exponent])
         if (inefficiency := 1 if copy else law.inefficiency(data_disks)) < 1e-3:
             raise UsageError(f"the {law.name} law gives no rebuild time for {data_disks} data disks; give --mttr")
         return self.disk_size * inefficiency / (rate * self.priority * 3600)
 
+    @property
+    def copy_rate(self) -> float | None:
+        return self.media_rate or (self.fit.media_rate if self.fit else None)
+
+    def disk_hours(self, shape: Shape) -> float:
+        """Return the time to rebuild a disk of a layout, once there is a place to rebuild it to."""
+        sources = sources_of(shape)
+        return self.rebuild_hours(sources, sources == 1) / (1 if self.mttr else spread_of(shape))
+
     def repair_hours(self, shape: Shape) -> float:
         """Return the MTTR of a layout's disks. Without spares it includes the wait for a new one."""
-        sources = sources_of(shape)
-        return self.rebuild_hours(sources, sources == 1) + (self.wait if self.spares == 0 else 0)
+        return self.disk_hours(shape) + (self.wait if self.spares == 0 else 0)
+
+    def group_hours(self, parent: Shape, member: Shape) -> float | None:
+        """Return the time to rebuild a member that is a group and has lost its data, by McDonald's equation 9.
+
+        None means, as in Baek's model, that the group is back as soon as one of its disks is.
+        """
+        if self.cooperative or not sources_of(member) or not own_sources(parent):
+            return None
+        rate = self.group_rate or (None if self.mttr else self.copy_rate)
+        if self.group_mttr or not rate:
+            return self.group_mttr
+        if not self.disk_size:
+            raise UsageError("--group-rate needs --disk-size")
+        return self.disk_size * disks_read_for(parent, member) / (rate * self.priority * 3600)
 
     @property
     def wait(self) -> float:
@@ -117,13 +161,57 @@ class Assumptions:
         return self.resupply or 4.0
 
 
-def sources_of(shape: Shape) -> int:
-    """Return how many disks are read to rebuild one, at most."""
+def own_sources(shape: Shape) -> int:
+    """Return how many of a group's members are read to rebuild one, at most; 0 without redundancy."""
     if not shape.level:
         return 0
+    if isinstance(shape.level, Declustered):
+        return shape.level.data_
     words = shape.level.pattern(0).words if not shape.level.any_will_do else ()
-    own = max((word.code.data for word in words), default=shape.level.data if shape.level.tolerates else 0)
-    return max(sources_of(child) or own for child in shape.children)
+    return max((word.code.data for word in words), default=shape.level.data if shape.level.tolerates else 0)
+
+
+def sources_of(shape: Shape) -> int:
+    """Return how many disks are read to rebuild one, at most."""
+    return max((sources_of(child) or own_sources(shape) for child in shape.children), default=0)
+
+
+def _data_disks(shape: Shape) -> float:
+    if not shape.level:
+        return 1
+    return min(map(_data_disks, shape.children)) * shape.level.data / shape.level.rows
+
+
+def disks_read_for(parent: Shape, member: Shape) -> float:
+    """Return how many disks' worth of data is read to rebuild a whole member."""
+    return _data_disks(member) * own_sources(parent)
+
+
+def nested_groups(shape: Shape) -> list[tuple[Shape, Shape]]:
+    """Return each kind of redundant group that another can rebuild, after that other one."""
+    own = [(shape, child) for child in shape.children if sources_of(child) and own_sources(shape)]
+    return own + [pair for child in shape.children for pair in nested_groups(child)]
+
+
+def spread_of(shape: Shape) -> float:
+    """Return how much faster than a dedicated spare a distributed one can be, in the slowest group.
+
+    The surviving members share the reads of a codeword's data and the write of its lost chunk.
+    """
+    if isinstance(level := shape.level, Declustered) and level.spares:
+        return (level.width - 1) / (level.data_ + 1)
+    return min(map(spread_of, shape.children), default=1.0)
+
+
+def exposure_of(shape: Shape) -> float:
+    """Return the share of a group's surviving members that must be read when it has no redundancy left.
+
+    In a declustered group that is only the codewords which lie on every one of the failed members.
+    """
+    if not isinstance(level := shape.level, Declustered):
+        return 1.0
+    on_all = math.prod((level.symbols - down) / (level.width - down) for down in range(1, level.checks))
+    return level.data_ * on_all / (level.width - level.checks)
 
 
 def islands_of(shape: Shape) -> Counter[Shape]:
@@ -135,15 +223,6 @@ def islands_of(shape: Shape) -> Counter[Shape]:
         for part, count in islands_of(child).items():
             found[part] += count * shape.level.width // len(shape.children)
     return found
-
-
-def load_fit(path: Path) -> Fit:
-    """Read what `mttr fit --json` or `mttr measure --json` printed, or fit a CSV file."""
-    from nestraid_reliability.timings import read_timings
-
-    if not path.is_file() or not path.read_bytes().lstrip().startswith(b"{"):
-        return mttr.fit(read_timings(path))
-    return stored.load(path, Fit, mttr.VERSION, "save it anew with `nestraid mttr fit TIMINGS.csv --json`")
 
 
 class Answer(msgspec.Struct):

@@ -1,4 +1,4 @@
-"""The models by name, what each takes into account, and where it stops being valid."""
+"""The models by name, and the figures that follow from any model's answer."""
 
 import dataclasses
 import math
@@ -8,26 +8,15 @@ import msgspec
 
 from nestraid.errors import UsageError, choose
 from nestraid.layout.notation import Shape
-from nestraid_reliability.assumptions import Answer, Assumptions, sources_of
+from nestraid_reliability import caveats
+from nestraid_reliability.assumptions import YEAR, Answer, Assumptions, disks_read_for, islands_of, nested_groups
+from nestraid_reliability.caveats import MODELS
+from nestraid_reliability.lifetimes import periods
+from nestraid_reliability.models import counting, graid, groups
 from nestraid_reliability.parallel import Mapper
-
-_REPAIR = ("mttr", "media_rate", "priority", "exponent", "fit", "spares", "resupply")
-_COMPONENTS = ("strings", "string_mttf", "essential_mttf", "controllers", "controller_mttf")
-_SIMULATED = ("weibull", "rebuild_times", "latent_mttf", "scrub", "correlation", "group_mttf", "domain_mttr")
-MODELS = {
-    "markov": (*_REPAIR, "cooperative", "repair"),
-    "no-repair": ("cooperative", "iops"),
-    "closed-form": (*_REPAIR, "cooperative", "repair"),
-    "graid": (*_REPAIR, "spare_groups", "ber", "group_rate"),
-    "strings": (*_REPAIR, *_COMPONENTS),
-    "simulate": (*_REPAIR, *_SIMULATED, "cooperative", "ber", "string_mttf", "precision", "seed"),
-}
-"""Each with the assumptions that it uses, beside the MTTF, the disk size and the mission."""
 
 
 def _answer(model: str, shape: Shape, given: Assumptions, mapper: Mapper) -> Answer:
-    from nestraid_reliability.models import counting, graid
-
     if model == "simulate":
         from nestraid_reliability.simulation.estimate import simulate
 
@@ -36,29 +25,79 @@ def _answer(model: str, shape: Shape, given: Assumptions, mapper: Mapper) -> Ans
         from nestraid_reliability.models.strings import strings
 
         return strings(shape, given)
-    solvers = {"markov": counting.markov, "no-repair": counting.no_repair, "closed-form": counting.closed_form}
-    return solvers.get(model, graid.graid)(shape, given)
+    if model == "graid":
+        return graid.graid(shape, given)
+    counting.check_countable(shape)
+    solvers = {"markov": groups.markov, "no-repair": counting.no_repair, "closed-form": counting.closed_form}
+    return solvers[model](shape, given)
+
+
+def _group_hours(shape: Shape, given: Assumptions, model: str) -> float | None:
+    if model not in ("markov", "simulate"):
+        return None
+    return max((given.group_hours(*pair) or 0 for pair in nested_groups(shape)), default=0) or None
+
+
+def _with_group_rebuild(shape: Shape, given: Assumptions, disk_hours: float) -> dict[str, float]:
+    """Return the Markov model's risk if a lost group had to be read back from the others, one disk at a time."""
+    hours = min(1e15, disk_hours * min(disks_read_for(*pair) for pair in nested_groups(shape)))
+    answer = groups.markov(shape, dataclasses.replace(given, group_mttr=max(hours, 1e-6)))
+    return {
+        "group_mttr_hours": hours,
+        "mttdl_hours": answer.mttdl_hours,
+        "loss_probability": answer.loss_probability,
+    }
+
+
+def _loss_in_one_rebuild(shape: Shape, given: Assumptions, model: str, hours: float) -> float | None:
+    """Return the losses for each disk that fails; None where other things than disks fail too."""
+    if model in ("no-repair", "strings") or (model == "simulate" and (given.group_mttf or given.string_mttf)):
+        return None
+    mttf = given.mttf
+    if given.weibull != 1 and "weibull" in MODELS[model]:
+        mttf = given.mission / sum(length / life for length, life in periods(given, given.mission))
+    return min(1.0, mttf / shape.disks / hours)
 
 
 def mttdl(shape: Shape, given: Assumptions, model: str, mapper: Mapper) -> dict[str, Any]:
     choose(model, MODELS, "model")
     if not shape.level:
         raise UsageError("a single disk is no array")
-    answer, used = _answer(model, shape, given, mapper), (*MODELS[model], "mttf", "disk_size", "mission")
-    fields = (field for field in dataclasses.fields(given) if field.name not in used)
-    if unused := [field.name for field in fields if getattr(given, field.name) != field.default]:
-        options = ", ".join(f"--{name.replace('_', '-').replace('fit', 'mttr-from')}" for name in unused)
-        answer.warnings.append(f"the {model} model takes no account of {options}")
+    answer, slower = _answer(model, shape, given, mapper), None
+    warnings, group_hours = answer.warnings, _group_hours(shape, given, model)
+    warnings += caveats.unused_inputs(shape, given, model)
     if answer.mttr_hours and answer.mttdl_hours < 1000 * answer.mttr_hours and model in ("graid", "closed-form"):
-        answer.warnings.append("the MTTDL is within 1,000 times the MTTR, where this model breaks down; use markov")
-    if given.fit and answer.mttr_hours:
-        (least, most), n = given.fit.data_disks, sources_of(shape)
-        if n > 1 and not least / 1.5 <= n <= most * 1.5:
-            answer.warnings.append(f"the law was fitted on {least} to {most} data disks, and is used for {n}")
-        if not given.fit.best_model:
-            answer.warnings.append("the timings were too few to choose a law, so the exponential one is used")
-    elif answer.mttr_hours and not given.mttr and sources_of(shape) > 50:
-        answer.warnings.append("McDonald gives the exponential law for groups of up to 50 disks")
-    nines = -math.log10(answer.loss_probability) + 0.0
+        warnings.append("the MTTDL is within 1,000 times the MTTR, where this model breaks down; use markov")
+    if given.weibull != 1 and "weibull" in MODELS[model]:
+        warnings.append("with --weibull the risk changes with age, so the MTTDL describes this mission alone")
+    if answer.mttr_hours:
+        warnings += (text for part in islands_of(shape) for text in caveats.repair_warnings(part, given))
+        if nested_groups(shape) and not (group_hours or given.cooperative or model == "graid"):
+            slower = _with_group_rebuild(shape, given, given.disk_hours(shape))
+            warnings.append(
+                "a lost group is taken to be back after one disk's MTTR. Rebuilding it from the others takes "
+                f"{slower['group_mttr_hours']:,.4g} h by McDonald's equation 9, and the markov model then gives a "
+                f"loss probability of {slower['loss_probability']:.3g}; use --group-mttr or --drive"
+            )
+    hours = answer.details.get("summed_hours", answer.mttdl_hours)
+    unavailable = given.restore / (hours + given.restore)
     head = {"layout": str(shape), "model": model, "disks": shape.disks, "mttf_hours": given.mttf}
-    return head | msgspec.structs.asdict(answer) | {"mission_hours": given.mission, "nines": nines}
+    return (
+        head
+        | msgspec.structs.asdict(answer)
+        | {
+            "warnings": list(dict.fromkeys(warnings)),
+            "mission_hours": given.mission,
+            "nines": -math.log10(answer.loss_probability) + 0.0,
+            "rebuild_loss_probability": answer.mttr_hours and _loss_in_one_rebuild(shape, given, model, hours),
+            "availability": 1 - unavailable,
+            "downtime_seconds_per_year": unavailable * YEAR * 3600,
+            "restore_hours": given.restore,
+            "repair_law": caveats.repair_law(given) if answer.mttr_hours else None,
+            "group_mttr_hours": group_hours,
+            "with_group_rebuild": slower,
+        }
+    )
+
+
+__all__ = ["MODELS", "mttdl"]

@@ -22,6 +22,8 @@ class Value(msgspec.Struct):
     ours: Any
     printed: Any = None
     note: str = ""
+    labels: list[str] = []
+    """Where the values are lists: what each item is."""
 
 
 THOMASIAN = {
@@ -89,7 +91,14 @@ def _baek() -> Iterator[Value]:
     for i, printed in _BAEK_TABLE_2.items():
         counts = ([*survivors(parse(f"rs:{i - 1}+1(rs:{j - 1}+1)")).counts, 0][4] for j in range(2, 7))
         ours = [round(count / math.comb(i * j, 4), 3) for j, count in enumerate(counts, 2)]
-        yield Value("Baek", f"Table 2, i = {i}", ours, list(printed), "j = 3 is misprinted" * (i == 3))
+        yield Value(
+            "Baek",
+            f"Table 2, i = {i}",
+            ours,
+            list(printed),
+            "j = 3 is misprinted" * (i == 3),
+            [f"j = {j}" for j in range(2, 7)],
+        )
     given = Assumptions(23 * YEAR, 24, mission=10 * YEAR)
     nested, flat = (counting.markov(parse(text), given) for text in ("5x5:11x11", "5:101"))
     yield Value("Baek", "5x5:11x11, days", nested.mttdl_hours / 24)
@@ -107,7 +116,7 @@ def _baek() -> Iterator[Value]:
 def thesis_site(capacity: float) -> Site:
     mtbf, rate, ber = CLASSES["fc"]
     given = Assumptions(mtbf / DERATING, None, 500e9 * mttr.THESIS_UNITS, rate, priority=0.5, ber=ber)
-    return Site(capacity, given, mtbf)
+    return Site(capacity, given, mtbf, as_in_thesis=True)
 
 
 def _mcdonald() -> Iterator[Value]:
@@ -117,7 +126,14 @@ def _mcdonald() -> Iterator[Value]:
             yield Value("McDonald", f"y on {disks} disks, {name}", y, printed if units != 1 else None)
     design = thesis_site(10 << 50).recommend("66")
     ours = [design.enclosure_size, design.enclosures, design.racks, design.disks, round(100 * design.efficiency, 2)]
-    yield Value("McDonald", "Figure 39", ours, [28, 971, 122, 27188, 89.01], "size, enclosures, racks, disks, %")
+    yield Value(
+        "McDonald",
+        "Figure 39",
+        ours,
+        [28, 971, 122, 27188, 89.01],
+        "",
+        ["disks in an enclosure", "enclosures", "racks", "disks", "% of the disks that hold data"],
+    )
     yield Value("McDonald", "660 at 1 PiB, hours", thesis_site(1 << 50).recommend("660").mttdl_hours)
     for table, levels in _MCDONALD_DISKS.items():
         for level, disks_printed in levels.items():
@@ -126,7 +142,14 @@ def _mcdonald() -> Iterator[Value]:
             )
             counts = [design.disks * design.recommended for design in designs]
             note = "" if tuple(counts) == disks_printed else "the table does not follow from Appendix C"
-            yield Value("McDonald", f"{table}, disks of {level} from 100 TiB up", counts, list(disks_printed), note)
+            yield Value(
+                "McDonald",
+                f"{table}, disks of {level} from 100 TiB up",
+                counts,
+                list(disks_printed),
+                note,
+                list(_CAPACITIES)[: len(counts)],
+            )
 
 
 def _thomasian() -> Iterator[Value]:
@@ -163,8 +186,12 @@ def _schwarz() -> Iterator[Value]:
             what = f"{scheme.upper()} without string failures, {rates}, years"
             yield Value("Schwarz", what, years(scheme, "none", times), _SCHWARZ[scheme][1])
     for scheme, (_, *printed) in _SCHWARZ.items():
-        ours = [round(years(scheme, kind, 10)) for kind in ("super-hardened", "hardened", "soft")]
-        yield Value("Schwarz", f"Table 2, {scheme.upper()}, years", ours, printed, "with those rates a tenth")
+        kinds = ["super-hardened", "hardened", "soft"]
+        ours = [round(years(scheme, kind, 10), 2) for kind in kinds]
+        labels = [f"{kind} strings" for kind in kinds]
+        yield Value(
+            "Schwarz", f"Table 2, {scheme.upper()}, years", ours, printed, "with those rates a tenth", labels
+        )
 
 
 def values() -> list[Value]:

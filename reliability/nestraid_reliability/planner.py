@@ -4,6 +4,8 @@ import dataclasses
 import itertools
 import math
 import re
+import shlex
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +13,9 @@ import msgspec
 
 from nestraid.errors import UsageError
 from nestraid_reliability.assumptions import YEAR, Answer, Assumptions, check_range
+from nestraid_reliability.caveats import law_warnings
 from nestraid_reliability.models.graid import Group, terms
+from nestraid_reliability.mttr import THESIS_UNITS
 from nestraid_reliability.parallel import Mapper
 
 LEVELS = ("50", "55", "56", "60", "65", "66", "550", "560", "650", "660")
@@ -45,6 +49,12 @@ class Design(msgspec.Struct):
     mttdl_hours: float
     """The harmonic mean, as in the thesis."""
     mttr_hours: float
+    summed_hours: float
+    """The MTTDL from the sum of the three loss rates: a third of the harmonic mean, and the one to quote."""
+    loss_probability: float
+    """Within a year, from `summed_hours`."""
+    data_disks: int
+    """Of one enclosure."""
 
 
 class Found(msgspec.Struct):
@@ -58,6 +68,10 @@ class Found(msgspec.Struct):
     mttdl_hours: float
     """From the sum of the three loss rates."""
     nines: float
+    data_disks: int
+    """Of one lowest group."""
+    command: str
+    """Creates one of the arrays; it is quoted for a POSIX shell."""
 
 
 def levels_of(text: str) -> list[str]:
@@ -83,6 +97,8 @@ class Site:
     given: Assumptions
     rated_mtbf: float
     """A design is recommended if its MTTDL is above this."""
+    as_in_thesis: bool = False
+    """Whether that is asked of the harmonic mean, as the thesis does, and not of the summed loss rates."""
 
     def __post_init__(self) -> None:
         check_range("the capacity", self.capacity, 1, 1e30)
@@ -104,9 +120,10 @@ class Site:
             racks = copies = -(-needed // (width - outer))
         found = terms(Group.nested((size - 1, inner), (width, outer), (copies, 0)), self.given)
         hours, enclosures = Answer.of(3 * found.summed, 1).mttdl_hours, (width + spare) * copies
+        summed = Answer.of(found.summed, YEAR)
         return Design(
             level=level,
-            recommended=hours > self.rated_mtbf,
+            recommended=(hours if self.as_in_thesis else summed.mttdl_hours) > self.rated_mtbf,
             enclosure_size=size,
             enclosures=enclosures,
             racks=racks,
@@ -115,6 +132,9 @@ class Site:
             efficiency=found.data_disks / (enclosures * size),
             mttdl_hours=hours,
             mttr_hours=found.mttr,
+            summed_hours=summed.mttdl_hours,
+            loss_probability=summed.loss_probability,
+            data_disks=data_disks,
         )
 
     def recommend(self, level: str) -> Design:
@@ -123,11 +143,22 @@ class Site:
         fit = list(itertools.takewhile(lambda design: design.recommended, designs))
         return fit[-1] if fit and len(level) == 2 else designs[0]
 
+    def warnings(self, shown: Iterable[Design | Found]) -> list[str]:
+        """Say where the narrowest or the widest design lies beyond the measurements behind the repair law."""
+        widths = [design.data_disks for design in shown]
+        extremes = (min(widths), max(widths)) if widths else ()
+        return list(dict.fromkeys(text for width in extremes for text in law_warnings(self.given, width)))
+
     def search(self, mttdl_hours: float, levels: list[str] | None, mapper: Mapper) -> list[Found]:
         """Return the design with the fewest disks of each level that reaches the target, best first."""
         check_range("the target", mttdl_hours, 1e-6, 1e300)
         tasks = [(self, level, mttdl_hours) for level in levels or _SEARCHED]
         return sorted(filter(None, mapper(_best, tasks)), key=lambda found: (found.disks, -found.mttdl_hours))
+
+
+def _size_text(size: int) -> str:
+    units = {"TB": 10**12, "GB": 10**9, "TiB": 1 << 40, "GiB": 1 << 30, "MB": 10**6, "MiB": 1 << 20, "": 1}
+    return next(f"{size // unit}{name}" for name, unit in units.items() if not size % unit)
 
 
 def _best(task: tuple[Site, str, float]) -> Found | None:
@@ -150,5 +181,8 @@ def _best(task: tuple[Site, str, float]) -> Found | None:
             layout = f"raid{level[1]}:{groups}({layout})" if outer else layout
             layout = f"raid0:{copies}({layout})" if copies > 1 else layout
             options, nines = "--spares 1" + " --spare-groups 1" * (outer > 0), -math.log10(answer.loss_probability)
-            return Found(level, layout, options, arrays, disks, found.data_disks / disks, answer.mttdl_hours, nines)
+            size = site.given.disk_size / (THESIS_UNITS if site.as_in_thesis else 1)
+            command = f"nestraid create DIR {shlex.quote(layout)} --disk-size {_size_text(round(size))} {options}"
+            figures = arrays, disks, found.data_disks / disks, answer.mttdl_hours, nines, width - inner
+            return Found(level, layout, options, *figures, command)
     return None

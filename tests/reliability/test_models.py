@@ -177,7 +177,7 @@ def test_measure_fit_and_mttdl_in_a_row(scratch):
         ("mttdl 5 --mttf nan --mttr 1h", "not a duration"),
         ("mttdl 5 --afr 150% --mttr 1h", "below 100%"),
         ("mttdl 5 --mttf 1e6", "give --mttr"),
-        ("mttdl 5 --mttf 1e6 --mttr 1 --priority nan", "priority must be"),
+        ("mttdl 5 --mttf 1e6 --mttr 1 --priority nan", "is not a share"),
         ("mttdl 5 --mttf 1e6 --mttr 1 --model magic", "markov, no-repair"),
         ("mttdl lsi:8 --mttf 1e6 --mttr 1 --model graid", "has no lsi"),
         ("plan 0", "capacity must be"),
@@ -202,5 +202,5 @@ def test_extreme_input_gives_finite_figures(model, mttf, mttr, layout):
 
 def test_a_model_says_where_it_does_not_hold():
     assert "breaks down" in answer("5:20", "graid", mttf=1e3, mttr=10, disk_size=1e12)["warnings"][0]
-    assert "no account of --weibull" in answer("5", mttf=1e6, mttr=1, weibull=2)["warnings"][0]
+    assert "no account of --weibull" in answer("5", "closed-form", mttf=1e6, mttr=1, weibull=2)["warnings"][0]
     assert counting.raid5_reliability(5, 100, 1, 0) == 1

@@ -6,6 +6,7 @@ import io
 import itertools
 import os
 import random
+import re
 import shutil
 import statistics
 import tempfile
@@ -15,7 +16,7 @@ from pathlib import Path
 
 import msgspec
 
-from nestraid.devices.drive import Drive
+from nestraid.devices.drive import Drive, describe
 from nestraid.environment import Progress, no_progress
 from nestraid.errors import NestraidError, UsageError, choose
 from nestraid.meta.config import Config, configure
@@ -24,7 +25,7 @@ from nestraid.units import format_size
 from nestraid.upkeep.pace import Policy, policy_of
 from nestraid_bench.rebuilds.stopwatch import Stopwatch, mode_of
 from nestraid_reliability.mttr import Fit, Timing, fit
-from nestraid_reliability.timings import VERSION, VERSION_COLUMN, read_rows
+from nestraid_reliability.timings import HARDWARE_COLUMN, VERSION, VERSION_COLUMN, read_table
 
 WIDTHS = (4, 6, 8, 12, 16, 24, 32, 48)
 GROUPS = (3, 4, 6, 8)
@@ -57,7 +58,8 @@ class Run(Timing, frozen=True):
     """A digest of all that must be the same for a sweep to be resumed."""
 
 
-_HEADER = (*Run.__struct_fields__, VERSION_COLUMN)
+_FIRST_HEADER = (*Run.__struct_fields__, VERSION_COLUMN)
+_HEADER = (*_FIRST_HEADER, HARDWARE_COLUMN)
 
 
 class GroupRun(msgspec.Struct):
@@ -73,6 +75,7 @@ class Measurement(msgspec.Struct):
     resumed: int
     timings: list[Run]
     groups: list[GroupRun]
+    hardware: str
 
 
 def _configs(sweep: Sweep) -> list[Config]:
@@ -91,13 +94,17 @@ def _configs(sweep: Sweep) -> list[Config]:
     ]
 
 
+def _header_of(path: Path) -> tuple[str, ...]:
+    with path.open("rb") as file:
+        return tuple(file.readline(1000).decode(errors="replace").strip().split(","))
+
+
 def _earlier(path: Path | None, settings: str) -> list[Run]:
     if not path or not path.exists() or not path.stat().st_size:
         return []
     with at(str(path)):
-        rows = [row for _, row in read_rows(path)[1]]
-        with path.open("rb") as file:
-            ours = file.readline().decode(errors="replace").strip() == ",".join(_HEADER)
+        rows = [row for _, row in read_table(path).rows]
+        ours = _header_of(path) in (_HEADER, _FIRST_HEADER)
         if not ours or any(row.get("settings") != settings or VERSION_COLUMN not in row for row in rows):
             raise UsageError("it holds other timings than this sweep's; give --csv another name, or delete it")
         try:
@@ -106,13 +113,14 @@ def _earlier(path: Path | None, settings: str) -> list[Run]:
             raise UsageError(f"it is damaged ({error}); mend or delete it") from None
 
 
-def _append(path: Path, run: Run) -> None:
+def _append(path: Path, run: Run, hardware: str) -> None:
     """One write for each row, so that an interrupt leaves whole rows."""
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     with path.open("ab", buffering=0) as file:
         if not file.tell():
             writer.writerow(_HEADER)
-        writer.writerow([*msgspec.structs.astuple(run), VERSION])
+        row = [*msgspec.structs.astuple(run), VERSION, hardware]
+        writer.writerow(row[: len(_header_of(path))] if file.tell() else row)
         file.write(text.getvalue().encode())
         os.fsync(file.fileno())
 
@@ -128,10 +136,11 @@ def measure(
     if (needed := size * max(len(config.tree.disks) + 1 for config in configs)) > shutil.disk_usage(directory).free:
         raise NestraidError(f"the widest array needs {format_size(needed)}; give --dir a place with more room")
     watch = Stopwatch(directory, size, chunk, sweep.drive, mode)
-    settings = (
-        "s"
-        + hashlib.sha256(repr((size, chunk, sweep.drive, sweep.policy, mode, sweep.seed)).encode()).hexdigest()[:12]
+    # Fields that a drive leaves out do not change its timing, so they must not change the digest.
+    described = re.sub(
+        r", (cache|write_iops)=None", "", repr((size, chunk, sweep.drive, sweep.policy, mode, sweep.seed))
     )
+    settings = "s" + hashlib.sha256(described.encode()).hexdigest()[:12]
     done = {(run.layout, run.priority, run.load, run.repeat): run for run in _earlier(csv_path, settings)}
     flat, nested = ([c for c in configs if bool(c.tree.top.members[0].level) == deep] for deep in (False, True))
     plan = list(itertools.product(flat, sweep.priorities, sweep.loads, range(sweep.repeats)))
@@ -148,7 +157,7 @@ def measure(
             timing = disks, disks - config.tree.cells, size, rate, priority, seconds
             done[key] = Run(*timing, config.layout, load, repeat, mode, settings)
             if csv_path:
-                _append(csv_path, done[key])
+                _append(csv_path, done[key], describe(sweep.drive))
         runs.append(done[key])
     limits = [rate for rate in (sweep.drive.bus, sweep.drive.link) if rate] if sweep.drive else []
     between = min(limits, default=statistics.median(run.media_rate for run in runs))
@@ -158,4 +167,4 @@ def measure(
         seconds = watch.time(config.layout, sweep.policy._replace(priority=1.0), 0, str(sweep.seed))
         groups.append(GroupRun(config.layout, seconds, size * config.tree.cells / between))
     runs.sort(key=lambda run: (run.check_disks, -run.priority, run.load, run.disks, run.repeat))
-    return Measurement(fit(runs), mode, resumed, runs, groups)
+    return Measurement(fit(runs), mode, resumed, runs, groups, describe(sweep.drive))

@@ -1,6 +1,6 @@
 """What `mttdl` and `plan` show."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from nestraid.units import format_size
 from nestraid_bench.report import Chart, Page, Series, Table
 from nestraid_reliability.assumptions import YEAR
-from nestraid_reliability.models.graid import HARMONIC_NOTE
+from nestraid_reliability.caveats import repair_law
 from nestraid_reliability.planner import RACKS, Design, Found, Site
 
 
@@ -18,8 +18,24 @@ def _detail(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if share >= 1e-3 else f"{share:.2g}"
+
+
+def _notes(result: dict[str, Any]) -> Iterator[str]:
+    facts = []
+    if (chance := result["rebuild_loss_probability"]) is not None:
+        facts.append(f"chance of loss in one rebuild {_percent(chance)}")
+    if hours := result["group_mttr_hours"]:
+        facts.append(f"a lost group is rebuilt in {hours:,.4g} h")
+    facts.append(f"unavailable for {result['downtime_seconds_per_year']:,.3g} s a year on average")
+    facts += (f"{key.replace('_', ' ')}: {_detail(value)}" for key, value in result["details"].items())
+    yield f"{result['layout']}: {'; '.join(facts)}."
+    yield from (f"Warning for {result['layout']}: {warning}." for warning in result["warnings"])
+
+
 def mttdl_page(results: Sequence[dict[str, Any]]) -> Page:
-    rows, notes = [], list[str | Table | Chart]()
+    rows = []
     for r in results:
         interval = " (95%: {:.3g} to {:.3g})".format(*r["interval"]) if r["interval"] else ""
         lost, hours = r["expected_bytes_lost"], r["mttdl_hours"]
@@ -30,66 +46,83 @@ def mttdl_page(results: Sequence[dict[str, Any]]) -> Page:
         )
         mttr = f"{r['mttr_hours']:.4g}" if r["mttr_hours"] else ""
         rows.append((r["layout"], f"{r['disks']:,}", mttr, f"{hours:.4g}", f"{hours / YEAR:.4g}", *risk))
-        if r["details"]:
-            details = (f"{key.replace('_', ' ')}: {_detail(value)}" for key, value in r["details"].items())
-            notes.append(f"{r['layout']}: {'; '.join(details)}")
-        notes += [f"Warning for {r['layout']}: {warning}" for warning in r["warnings"]]
     first = results[0]
     loss = f"loss in {first['mission_hours'] / YEAR:.3g} y"
     last = "expected loss" * any(row[-1] for row in rows)
     table = Table(("layout", "disks", "MTTR h", "MTTDL h", "years", loss, "nines", last), rows)
     bars = Series("MTTDL", [r["layout"] for r in results], [r["mttdl_hours"] for r in results], "bars")
-    heading = f"Model {first['model']}, MTTF {first['mttf_hours']:,.0f} h"
-    return Page("Mean time to data loss", [heading, table, *notes, Chart("MTTDL", "", "hours", [bars], log_y=True)])
+    heading = (
+        f"Model {first['model']}; a disk's mean time to failure (MTTF) is {first['mttf_hours']:,.0f} h, "
+        f"which is {100 * YEAR / first['mttf_hours']:.3g} failures a year in 100 disks."
+    )
+    laws = [f"Repair time: {law}." for law in dict.fromkeys(r["repair_law"] for r in results) if law]
+    legend = (
+        "MTTR is the mean time to repair a disk, and MTTDL the mean time to data loss. The loss is a probability, "
+        f"and 6 nines means 1e-6. Restoring lost data is taken to last {first['restore_hours']:g} h."
+    )
+    notes = [note for result in results for note in _notes(result)]
+    chart = Chart("Mean time to data loss", "", "hours", [bars], log_y=True)
+    return Page("Mean time to data loss", [heading, *laws, table, *notes, legend, chart])
 
 
-def plan_page(site: Site, designs: Sequence[Design], found: Sequence[Found] | None, charts: bool) -> Page:
+def _found_parts(found: Sequence[Found]) -> list[str | Table | Chart]:
+    if not found:
+        return ["No design that was searched reaches the target."]
+    rows = [
+        (
+            f"{f.disks:,}",
+            f"{f.arrays:,}",
+            f"{f.efficiency:.2%}",
+            f"{f.mttdl_hours:.4g}",
+            f"{f.nines:.1f}",
+            f.command,
+        )
+        for f in found
+    ]
+    return [
+        "The designs with the fewest disks that reach the target. 9 nines is a chance of loss of 1e-9 a year.",
+        Table(("disks", "arrays", "efficiency", "MTTDL h", "nines a year", "to create each array"), rows),
+    ]
+
+
+def plan_page(
+    site: Site, designs: Sequence[Design], found: Sequence[Found] | None, warnings: Sequence[str], charts: bool
+) -> Page:
     given, rows = site.given, list[Sequence[object]]()
     for d in designs:
         counts = [
             f"{count:,.0f}" for count in (d.enclosure_size, d.enclosures, d.racks, d.disks, d.failures_per_year)
         ]
         figures = [*counts, f"{d.efficiency:.2%}"] if d.recommended else ["not recommended", *[""] * 5]
-        rows.append((d.level, *figures, f"{d.mttdl_hours:.4g}"))
+        rows.append((d.level, *figures, f"{d.summed_hours:.4g}", f"{d.mttdl_hours:.4g}"))
+    header = ("level", "enclosure size", "enclosures", "racks", "disks", "failures/y", "efficiency", "MTTDL h")
+    judged = "McDonald's mean" if site.as_in_thesis else "its MTTDL"
     page = Page(f"A plan for {format_size(site.capacity)}")
     page.parts += [
-        f"{format_size(site.capacity)} on disks of {(given.disk_size or 0) / 1e9:.5g} GB, "
-        f"MTBF {given.mttf:,.0f} h in the field, bit error rate {given.ber:g}, priority {given.priority:g}",
-        Table(
-            ("level", "enclosure size", "enclosures", "racks", "disks", "failures/y", "efficiency", "MTTDL h"), rows
-        ),
-        f"Recommended is an MTTDL above the rated MTBF of {site.rated_mtbf:,.0f} h. "
-        f"It is McDonald's: {HARMONIC_NOTE}.",
+        f"{format_size(site.capacity)} on disks of {(given.disk_size or 0) / 1e9:,.5g} GB, which fail every "
+        f"{given.mttf:,.0f} h in the field, with a bit error rate of {given.ber:g}.",
+        f"Repair time: {repair_law(given)}.",
+        Table((*header, "McDonald's mean h"), rows),
+        "A level's digits run from the lowest group up. The efficiency is the share of the disks that hold data. "
+        "MTTDL is the mean time to data loss; McDonald's thesis gives a mean that is three times as long. "
+        f"A design is recommended if {judged} is above one disk's rated life of {site.rated_mtbf:,.0f} h.",
+        *([] if found is None else _found_parts(found)),
+        *(f"Warning: {warning}." for warning in warnings),
+        *(_plan_charts(site, designs) if charts else []),
     ]
-    if found:
-        best = [
-            (
-                f"{f.layout} {f.options}",
-                f"{f.arrays:,}",
-                f"{f.disks:,}",
-                f"{f.efficiency:.2%}",
-                f"{f.mttdl_hours:.4g}",
-                f"{f.nines:.1f}",
-            )
-            for f in found
-        ]
-        page.parts.append("The fewest disks that reach the target, by the sum of the loss rates:")
-        page.parts.append(
-            Table(("for nestraid create", "arrays", "disks", "efficiency", "MTTDL h", "nines a year"), best)
-        )
-    elif found is not None:
-        page.parts.append("No design that was searched reaches the target.")
-    page.parts += _plan_charts(site, designs) if charts else []
     return page
 
 
 def _plan_charts(site: Site, designs: Sequence[Design]) -> list[Chart]:
+    judged = "mttdl_hours" if site.as_in_thesis else "summed_hours"
+
     def chart(label: str, lines: dict[str, list[tuple[float, Design]]], log_x: bool = False) -> Chart:
         series = [
-            Series(name, [x for x, _ in line], [d.mttdl_hours for _, d in line]) for name, line in lines.items()
+            Series(name, [x for x, _ in line], [getattr(d, judged) for _, d in line])
+            for name, line in lines.items()
         ]
         reach = [f(x for each in series for x in each.x) for f in (min, max)]
-        series.append(Series("rated MTBF", reach, [site.rated_mtbf] * 2, "dashed"))
+        series.append(Series("one disk's rated life", reach, [site.rated_mtbf] * 2, "dashed"))
         return Chart(f"MTTDL against {label}", label, "hours", series, log_x, log_y=True)
 
     sizes = {d.level: [site.design(d.level, size) for size in RACKS] for d in designs}
@@ -102,13 +135,19 @@ def _plan_charts(site: Site, designs: Sequence[Design]) -> list[Chart]:
         )
     ]
     for label, key, values in (
-        ("MTBF in hours", "mttf", np.geomspace(1e5, 3e6, 12)),
-        ("a disk's MTTR in hours", "mttr", np.geomspace(0.5, 500, 12)),
+        ("a disk's mean life in hours", "mttf", np.geomspace(1e5, 3e6, 12)),
+        ("a disk's repair time in hours", "mttr", np.geomspace(0.5, 500, 12)),
         ("bit error rate", "ber", np.geomspace(1e-17, 1e-13, 12)),
         ("disk size in bytes", "disk_size", np.geomspace(8e10, 3e13, 12)),
         ("the exponent", "exponent", np.linspace(0, 0.16, 12)),
     ):
-        reset = {"fit": None} if key in ("mttr", "exponent") else {}
+        if key == "exponent" and site.given.predicted:
+            continue
+        reset = (
+            {"fit": None, "predicted": None, "media_rate": site.given.copy_rate}
+            if key in ("mttr", "exponent")
+            else {}
+        )
         sites = [(value, site.changed(**{key: value} | reset)) for value in values.tolist()]
         lines = {d.level: [(x, other.design(d.level, d.enclosure_size)) for x, other in sites] for d in designs}
         charts.append(chart(label, lines, log_x=key != "exponent"))

@@ -13,16 +13,18 @@ BLOCK = 4096
 
 
 @contextlib.contextmanager
-def poisson_load(array: Array, rate: float, seed: int, read_share: float = 1.0) -> Iterator[list[float]]:
-    """Send `rate` requests a second during the block, and yield the list of their response times.
+def poisson_load(
+    array: Array, rate: float, seed: int, read_share: float = 1.0, length: int = BLOCK
+) -> Iterator[list[float]]:
+    """Send `rate` requests a second during the block, of up to 4 KiB, and yield their response times.
 
     On modelled drives the arrivals are events, so they come while the block waits on the array's pacer.
     """
-    rng, buffer, over = random.Random(seed), aligned_buffer(BLOCK), threading.Event()
+    rng, buffer, over = random.Random(seed), aligned_buffer(BLOCK)[:length], threading.Event()
     times: list[float] = []
 
     def request() -> None:
-        offset = rng.randrange(array.size // BLOCK) * BLOCK
+        offset = rng.randrange(array.size // length) * length
         (array.read_into if rng.random() < read_share else array.write)(offset, buffer)
 
     def on_host() -> None:

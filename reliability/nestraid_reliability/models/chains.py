@@ -17,14 +17,17 @@ Chain = Mapping[Hashable, Mapping[Hashable, Decimal]]
 _MOST_STATES = 300
 
 
-def mean_time(chain: Chain) -> Decimal:
-    """Eliminate the states from the last to the first, as Grassmann, Taksar and Heyman do."""
+def mean_time(chain: Chain, weights: Mapping[Hashable, Decimal] | None = None) -> Decimal:
+    """Return the mean time until `LOST`. With `weights`, the time in each state counts that many times.
+
+    The states are eliminated from the last to the first, as Grassmann, Taksar and Heyman do.
+    """
     rates = {state: {to: rate for to, rate in out.items() if rate} for state, out in chain.items()}
     sources: dict[Hashable, set[Hashable]] = {state: set() for state in (*rates, LOST)}
     for state, out in rates.items():
         for to in out:
             sources[to].add(state)
-    stay = dict.fromkeys(rates, Decimal(1))
+    stay = dict.fromkeys(rates, Decimal(1)) if weights is None else dict(weights)
     while len(rates) > 1:
         state, out = rates.popitem()
         total = sum(out.values())

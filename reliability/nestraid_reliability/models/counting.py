@@ -7,20 +7,22 @@ from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from fractions import Fraction
 
+from nestraid.errors import UsageError
 from nestraid.layout.lines import stripe_of
 from nestraid.layout.load import routing
 from nestraid.layout.notation import DISK, Shape
 from nestraid.layout.recovery import recover
 from nestraid.layout.survival import Survivors, survivors
 from nestraid.layout.tree import Layout
-from nestraid_reliability.assumptions import Answer, Assumptions, islands_of
+from nestraid_reliability.assumptions import Answer, Assumptions, exposure_of, islands_of, nested_groups
 from nestraid_reliability.models.chains import LOST, Chain, loss_probability, mean_time
 
 _MOST_ROUTED_BANDS = 128
 _ORDERS = 24
+MOST_SURVIVED = 2500
 
 
-def _warnings(found: Survivors) -> list[str]:
+def sampling_warnings(found: Survivors) -> list[str]:
     if found.sampled_from is None:
         return []
     return [
@@ -29,12 +31,39 @@ def _warnings(found: Survivors) -> list[str]:
     ]
 
 
-def _bytes_lost(shape: Shape, given: Assumptions, probability: float) -> float | None:
+def bytes_lost(shape: Shape, given: Assumptions, probability: float) -> float | None:
     """Known for equal groups of disks under one code: a loss takes the data of one disk more than the checks."""
     (part, _), *others = islands_of(shape).items()
     if others or not given.disk_size or not part.level or not part.level.any_will_do or part.children != (DISK,):
         return None
     return probability * given.disk_size * (part.level.tolerates + 1) * part.level.data / part.level.width
+
+
+def _most_survived(shape: Shape) -> int:
+    """Return about the most failed disks that a layout survives, which is the length of its list of counts."""
+    if not shape.level:
+        return 0
+    checks = shape.level.width - shape.level.data // shape.level.rows
+    return max(checks * each.disks + (shape.level.width - checks) * _most_survived(each) for each in shape.children)
+
+
+def check_countable(shape: Shape) -> None:
+    """Refuse a layout whose survivable failures would take minutes to count."""
+    for part in islands_of(shape):
+        if nested_groups(part) and _most_survived(part) > MOST_SURVIVED:
+            raise UsageError(
+                f"{part} can survive up to {_most_survived(part):,} failed disks, and this model counts up to "
+                f"{MOST_SURVIVED:,} in one nested group; use --model graid"
+            )
+
+
+def exposed_share(group: Shape) -> float:
+    """Return the share of a member that has no redundancy left, where that member's failure would lose data."""
+    if (share := exposure_of(group)) == 1 or not group.level:
+        return 1.0
+    size = group.level.tolerates + 1  # Where few members are at risk, each has the larger part.
+    survived = [*survivors(Shape(group.level, (DISK,))).counts, 0][size] / math.comb(group.level.width, size)
+    return share / max(share, 1 - survived)
 
 
 def baek_chain(disks: int, counts: Sequence[int], mttf: float, mttr: float, parallel: bool = True) -> Chain:
@@ -50,6 +79,7 @@ def baek_chain(disks: int, counts: Sequence[int], mttf: float, mttr: float, para
 
 
 def markov(shape: Shape, given: Assumptions) -> Answer:
+    """Baek's chain over the whole array."""
     found = survivors(shape, given.cooperative)
     mttr = given.repair_hours(shape) if len(found.counts) > 1 else None
     chain = baek_chain(shape.disks, found.counts, given.mttf, mttr or 1, given.repair == "parallel")
@@ -57,8 +87,8 @@ def markov(shape: Shape, given: Assumptions) -> Answer:
     likely = {k: {to: rate for to, rate in out.items() if to == LOST or to in likely} for k, out in likely.items()}
     # The matrix of all states may be too large. The first will do if they give the same mean.
     exact = loss_probability(likely, given.mission) if abs(mean_time(likely) / hours - 1) < 1e-9 else None
-    answer = Answer.of(hours, given.mission, exact, mttr_hours=mttr, warnings=_warnings(found))
-    answer.expected_bytes_lost = _bytes_lost(shape, given, answer.loss_probability)
+    answer = Answer.of(hours, given.mission, exact, mttr_hours=mttr, warnings=sampling_warnings(found))
+    answer.expected_bytes_lost = bytes_lost(shape, given, answer.loss_probability)
     return answer
 
 
@@ -84,16 +114,20 @@ def closed_form(shape: Shape, given: Assumptions) -> Answer:
         found = survivors(part, given.cooperative)
         count, size = leading_term(part.disks, found.counts)
         hours = given.repair_hours(part) if size > 1 else 0
-        orders = size if given.repair == "parallel" else math.factorial(size)
+        orders = Decimal(size if given.repair == "parallel" else math.factorial(size))
+        if given.repair == "single":  # The one repairer is an M/M/1 queue, shared with all the other groups.
+            if (busy := shape.disks * hours / given.mttf) >= 1:
+                raise UsageError("disks fail faster than a single repairer mends them; use --model markov")
+            orders /= Decimal(1 - busy) ** (size - 1)
         rate += (
             times * count * orders * (Decimal(hours or 1) / Decimal(given.mttf)) ** (size - 1) / Decimal(given.mttf)
         )
-        warnings += _warnings(found) if size >= (found.sampled_from or math.inf) else []
+        warnings += sampling_warnings(found) if size >= (found.sampled_from or math.inf) else []
         mttr = max(mttr or 0, hours) or None
         if part.disks * hours > given.mttf / 10:
             warnings.append(f"the closed form needs an MTTR far below the MTTF over {part.disks} disks; use markov")
     answer = Answer.of(1 / rate, given.mission, mttr_hours=mttr, warnings=warnings)
-    answer.expected_bytes_lost = _bytes_lost(shape, given, answer.loss_probability)
+    answer.expected_bytes_lost = bytes_lost(shape, given, answer.loss_probability)
     answer.details["efficiency"] = efficiency(shape)
     return answer
 
@@ -148,5 +182,5 @@ def no_repair(shape: Shape, given: Assumptions) -> Answer:
             details["performability"] = reads * given.mttf * 3600 * given.iops  # Thomasian, section 8.2.
     probability = unreliability(disks, found.counts, given.mission / given.mttf)
     return Answer.of(
-        sum(stays) * given.mttf, given.mission, probability, details=details, warnings=_warnings(found)
+        sum(stays) * given.mttf, given.mission, probability, details=details, warnings=sampling_warnings(found)
     )

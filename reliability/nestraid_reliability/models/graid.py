@@ -11,7 +11,11 @@ from nestraid.errors import UsageError
 from nestraid.layout.notation import Shape
 from nestraid_reliability.assumptions import Answer, Assumptions
 
-HARMONIC_NOTE = "the harmonic mean is three times the MTTDL that adding the three loss rates gives"
+HARMONIC_NOTE = (
+    "McDonald's MTTDL is the harmonic mean of his three terms, which is three times what adding their loss rates "
+    "gives; the probability of loss comes from the added rates"
+)
+_GROUP_RATE = 500e6
 _GROUP_PRIORITY = 0.8
 _GROUP_WAIT_HOURS = 12
 
@@ -80,8 +84,9 @@ def terms(group: Group, given: Assumptions) -> Terms:
         return mttf**failures / (ways * Decimal(hours) ** (failures - 1))
 
     if weakest.mttr:  # Equation 9.
-        hours = given.disk_size * data / (given.group_rate * _GROUP_PRIORITY * 3600)
+        hours = given.disk_size * data / ((given.group_rate or _GROUP_RATE) * _GROUP_PRIORITY * 3600)
         hours += _GROUP_WAIT_HOURS * (given.spare_groups == 0)
+        hours = given.group_mttr or hours
         a, b, c = (path(Decimal(weakest[kind]), checks + 1, hours) for kind in range(3))
         return Terms(a, b, c, data, mttr)
     hours = given.rebuild_hours(data, width - checks == 1) + given.wait * (given.spares == 0)
@@ -97,4 +102,5 @@ def graid(shape: Shape, given: Assumptions) -> Answer:
     parts = {name: Answer.of(getattr(found, name), 1).mttdl_hours for name in (*Terms._fields[:3], "summed")}
     details = {f"{name}_hours": hours for name, hours in parts.items()} | {"note": HARMONIC_NOTE}
     mean = found.summed * 3  # Equation 58.
-    return Answer.of(mean, given.mission, mttr_hours=found.mttr or None, details=details)
+    probability = Answer.of(found.summed, given.mission).loss_probability
+    return Answer.of(mean, given.mission, probability, mttr_hours=found.mttr or None, details=details)

@@ -16,9 +16,12 @@ from nestraid.layout.recovery import recover
 from nestraid.layout.tree import Layout
 from nestraid_kernels.erasures import Numbers
 from nestraid_reliability.assumptions import Answer, Assumptions, islands_of, sources_of
+from nestraid_reliability.lifetimes import weibull_scale
+from nestraid_reliability.models.counting import exposed_share
 from nestraid_reliability.models.strings import strings_of
 from nestraid_reliability.parallel import Mapper
-from nestraid_reliability.simulation.walk import Batch, Model, run_batch
+from nestraid_reliability.simulation.state import Model
+from nestraid_reliability.simulation.walk import Batch, run_batch
 
 _MOST_DISKS = 1024
 _MOST_FAILURES = 1e5
@@ -49,8 +52,9 @@ def _model(tree: Layout, given: Assumptions) -> Model:
     sources += [(string, 1 / given.string_mttf) for string in strings_of(tree) if given.string_mttf]
     lowest = (group for group in groups if not group.members[0].level)
     sources += [(list(group.disks), 1 / given.group_mttf) for group in lowest if given.group_mttf]
-    reads = sources_of(tree.top.shape)
-    rebuild = given.rebuild_hours(reads, reads == 1) if reads else 1.0
+    rebuild = given.disk_hours(tree.top.shape) if sources_of(tree.top.shape) else 1.0
+    group_rebuild = [given.group_hours(node.parent.shape, node.shape) if node.parent else 0 for node in number]
+    exposed = max(exposed_share(shape) for shape in {disk.parent.shape for disk in tree.disks if disk.parent})
     if given.rebuild_times == "measured" and not given.fit:
         raise UsageError("measured rebuild times need --mttr-from")
     if given.ber and not given.disk_size:
@@ -67,19 +71,20 @@ def _model(tree: Layout, given: Assumptions) -> Model:
         np.array([disk.index for disk in tree.disks]),
         *_rows([disks for disks, _ in sources]),
         domain_rates=np.array([rate for _, rate in sources]),
-        scale=given.mttf / math.gamma(1 + 1 / given.weibull),
+        scale=weibull_scale(given),
         shape=float(given.weibull),
         correlation=float(given.correlation),
         rebuild=float(rebuild),
         spread={"fixed": 0.0, "exponential": -1.0}.get(
             given.rebuild_times, given.fit.law.error if given.fit else 0.0
         ),
+        group_rebuild=np.array([hours or 0 for hours in group_rebuild], float),
         domain_repair=float(given.domain_mttr or rebuild),
         spares=-1 if given.spares is None else given.spares,
         resupply=float(given.wait),
-        latent_rate=1 / (given.latent_mttf or math.inf),
+        latent_rate=exposed / (given.latent_mttf or math.inf),
         scrub=float(given.scrub or 2 * given.mission),
-        read_errors=8.0 * (given.ber or 0) * (given.disk_size or 0),
+        read_errors=exposed * 8.0 * (given.ber or 0) * (given.disk_size or 0),
         mission=float(given.mission),
         floor=0 if usually_down < 0.2 else math.ceil(usually_down + 2 * math.sqrt(usually_down)),
         cooperative=cooperative,

@@ -4,8 +4,6 @@ A mission runs at its natural rates, and ends at a loss. Each time that it rises
 failures, a copy of it runs on with failures forced, until it is back or lost. The copies' likelihood
 ratios add up to an unbiased estimate of the probability of loss. To choose what to force, the tree
 gives for each candidate a rough chance that loss follows; that steers, and cannot bias.
-
-A *source* is something that fails: a disk, or a failure domain that takes its disks down for a while.
 """
 
 import functools
@@ -15,140 +13,31 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from numba.extending import register_jitable
-from numpy.typing import NDArray
 
 from nestraid_kernels import erasures
-from nestraid_kernels.erasures import Numbers, System, broken_owner
+from nestraid_kernels.erasures import Numbers
 from nestraid_kernels.jit import announcing, compiled
+from nestraid_reliability.simulation import state as state_module
+from nestraid_reliability.simulation.state import (
+    UP,
+    Floats,
+    Model,
+    State,
+    fail,
+    hazard,
+    hold_dead_groups,
+    new_state,
+    next_failure,
+    next_return,
+    push,
+)
 
-Floats = NDArray[np.float64]
-UP = -1.0
 _FORCING = 0.85
 _UNGUIDED = 0.1
 _ALIGNED = 30.0
 
 
-class Model(NamedTuple):
-    """Nodes are numbered through the disks and on through the groups, each after its members."""
-
-    system: System
-    parent: Numbers
-    needs: Numbers
-    """The failed members from which on a group may be dead."""
-    member_starts: Numbers
-    members: Numbers
-    column: Numbers
-    """Each disk's place in its group."""
-    cover_starts: Numbers
-    covers: Numbers
-    """The disks of each source."""
-    domain_rates: Floats
-    """For each source; 0 for the disks."""
-    scale: float
-    shape: float
-    correlation: float
-    rebuild: float
-    spread: float
-    """Of a lognormal rebuild time; below 0 for an exponential one."""
-    domain_repair: float
-    spares: int
-    resupply: float
-    latent_rate: float
-    scrub: float
-    read_errors: float
-    mission: float
-    floor: int
-    cooperative: bool
-
-
-class _State(NamedTuple):
-    born: Floats
-    until: Floats
-    """When each source is back, or `UP`."""
-    spare_ready: Floats
-    # All the rest follows from those.
-    down: Numbers
-    hurt: Numbers
-    """The failed disks of each group."""
-    failed: Numbers
-    chance: Floats
-    distance: Numbers
-    weights: Floats
-    sums: Floats
-
-
-def _hazard(model: Model, state: _State, source: int, now: float, span: float, summed: bool) -> float:
-    """Return a source's failure rate after `span`, or with `summed` its integral up to there."""
-    if source >= len(model.column):
-        return float(model.domain_rates[source] * (span if summed else 1.0))
-    rate = (model.correlation if state.hurt[model.parent[source]] else 1.0) / model.scale
-    if model.shape == 1:
-        return rate * (span if summed else 1.0)
-    age, more = (now - state.born[source]) / model.scale, span / model.scale
-    if summed:
-        return float(rate * model.scale * ((age + more) ** model.shape - age**model.shape))
-    return float(rate * model.shape * (age + more + 1e-300) ** (model.shape - 1))
-
-
-def _next_failure(model: Model, state: _State, now: float) -> tuple[int, float]:
-    first, soonest = -1, math.inf
-    for source in range(len(state.until)):
-        if state.until[source] == UP:
-            budget = np.random.exponential(1.0)
-            if source >= len(model.column):
-                span = budget / model.domain_rates[source]
-            else:
-                budget /= model.correlation if state.hurt[model.parent[source]] else 1.0
-                age = (now - state.born[source]) / model.scale
-                span = ((age**model.shape + budget) ** (1 / model.shape) - age) * model.scale
-            if span < soonest:
-                first, soonest = source, span
-    return first, soonest
-
-
-def _next_return(model: Model, state: _State) -> tuple[int, float, int]:
-    """Return the source that is back first, when that is or the mission ends, and how many are down."""
-    first, when, count = -1, model.mission, 0
-    for source in range(len(state.until)):
-        if state.until[source] != UP:
-            count += 1
-            if state.until[source] < when:
-                first, when = source, state.until[source]
-    return first, when, count
-
-
-def _fail(model: Model, state: _State, source: int, now: float) -> None:
-    if source >= len(model.column):
-        state.until[source] = now + (
-            model.domain_repair if model.spread >= 0 else np.random.exponential(model.domain_repair)
-        )
-        return
-    start = now if model.spares else now + model.resupply
-    if model.spares > 0:
-        best = stock = model.parent[source] * model.spares
-        for spare in range(stock, stock + model.spares):
-            best = spare if state.spare_ready[spare] < state.spare_ready[best] else best
-        start, state.spare_ready[best] = max(now, state.spare_ready[best]), now + model.resupply
-    factor = np.random.exponential(1.0) if model.spread < 0 else math.exp(model.spread * np.random.normal(0.0, 1.0))
-    state.until[source] = state.born[source] = start + model.rebuild * factor
-
-
-def _push(model: Model, state: _State, count: int, source: int) -> int:
-    """Add a source's disks to the failed nodes, with the groups that die. Return their count, or -1 at a loss."""
-    for at in range(model.cover_starts[source], model.cover_starts[source + 1]):
-        node = model.covers[at]
-        while node >= 0:
-            if model.parent[node] < 0:
-                return -1
-            for earlier in range(count):
-                node = -1 if state.failed[earlier] == node else node
-            if node >= 0:
-                state.failed[count], count = node, count + 1
-                node = broken_owner(model.system, state.failed, count)
-    return count
-
-
-def _guess(model: Model, state: _State, group: int) -> None:
+def _guess(model: Model, state: State, group: int) -> None:
     """Work out a group's rough chance to die soon, and a lower bound on the failures that it takes."""
     needs, sums = model.needs[group], state.sums
     first, end = model.member_starts[group], model.member_starts[group + 1]
@@ -169,7 +58,7 @@ def _guess(model: Model, state: _State, group: int) -> None:
         state.distance[group], bar = state.distance[group] + needs - near, bar + 1
 
 
-def _mark(model: Model, state: _State, source: int, change: int, rare: float) -> None:
+def _mark(model: Model, state: State, source: int, change: int, rare: float) -> None:
     for at in range(model.cover_starts[source], model.cover_starts[source + 1]):
         node = model.covers[at]
         state.down[node] += change
@@ -183,7 +72,7 @@ def _rare(model: Model) -> float:
     return min(0.1, model.rebuild / model.scale)
 
 
-def _refresh(model: Model, state: _State) -> int:
+def _refresh(model: Model, state: State) -> int:
     """Bring all that follows up to date. Return the count of failed nodes, or -1 at a loss."""
     disks, count = len(model.column), 0
     for node in range(len(model.parent)):
@@ -195,25 +84,26 @@ def _refresh(model: Model, state: _State) -> int:
     for source in range(len(state.until)):
         if state.until[source] != UP and count >= 0:
             _mark(model, state, source, 1, _rare(model))
-            count = _push(model, state, count, source)
+            count = push(model, state, count, source)
             if source < disks:
                 state.hurt[model.parent[source]] += 1
     return count
 
 
-def _critical(model: Model, state: _State, count: int) -> int:
+def _critical(model: Model, state: State, count: int) -> int:
     """Return on how many disks one bad sector would lose data."""
     found = 0
     if model.latent_rate + model.read_errors > 0 and state.distance[-1] <= 1:
         for disk in range(len(model.column)):
-            found += _push(model, state, count, disk) < 0
+            found += push(model, state, count, disk) < 0
     return found
 
 
-def _strike(model: Model, state: _State, source: int, now: float, count: int) -> tuple[int, float]:
+def _strike(model: Model, state: State, source: int, now: float, count: int) -> tuple[int, float]:
     """Fail a source. Return the failed nodes, and the probability that a bad sector now loses data."""
     before = _critical(model, state, count)
-    _fail(model, state, source, now)
+    fail(model, state, source, now)
+    hold_dead_groups(model, state, source, now, count)
     count = _refresh(model, state)
     if count < 0:
         return count, 0.0
@@ -221,7 +111,7 @@ def _strike(model: Model, state: _State, source: int, now: float, count: int) ->
     return count, -math.expm1(-max(0, _critical(model, state, count) - before) * errors)
 
 
-def _choose(model: Model, state: _State, now: float, span: float, count: int) -> tuple[int, float]:
+def _choose(model: Model, state: State, now: float, span: float, count: int) -> tuple[int, float]:
     """Return a source to force, and the probability with which it was chosen."""
     weights, rare, total, active, disks = state.weights, _rare(model), 0.0, 0, len(model.column)
     for source in range(len(weights)):
@@ -231,13 +121,13 @@ def _choose(model: Model, state: _State, now: float, span: float, count: int) ->
             chance, near = state.chance[-1], state.distance[-1] == 0
             _mark(model, state, source, -1, rare)
             if near:
-                chance = 1.0 if _push(model, state, count, source) < 0 else rare
+                chance = 1.0 if push(model, state, count, source) < 0 else rare
             if model.cooperative and source < disks and chance < 1:  # Across levels, rectangles are fatal.
                 for at in range(count):
                     if model.column[state.failed[at]] == model.column[source]:
                         chance = min(1.0, chance * _ALIGNED) if near else chance * _ALIGNED
                         break
-            weights[source] = chance * _hazard(model, state, source, now, span, True) + 1e-300
+            weights[source] = chance * hazard(model, state, source, now, span, True) + 1e-300
             total, active = total + weights[source], active + 1
     left, chosen, share = np.random.random(), -1, 0.0
     for source in range(len(weights)):
@@ -247,25 +137,25 @@ def _choose(model: Model, state: _State, now: float, span: float, count: int) ->
     return chosen, share
 
 
-def _survive(model: Model, state: _State, now: float, span: float) -> float:
+def _survive(model: Model, state: State, now: float, span: float) -> float:
     total = 0.0
     for source in range(len(state.until)):
         if state.until[source] == UP:
-            total += _hazard(model, state, source, now, span, True)
+            total += hazard(model, state, source, now, span, True)
     return math.exp(-total)
 
 
-def _excursion(model: Model, state: _State, now: float) -> tuple[float, float, int]:
+def _excursion(model: Model, state: State, now: float) -> tuple[float, float, int]:
     """Return the estimates of a loss by failures and by a bad sector, and the steps taken."""
     ratio, by_sector, count, steps = 1.0, 0.0, _refresh(model, state), 0
     while True:
-        back, when, down = _next_return(model, state)
+        back, when, down = next_return(model, state)
         if down <= model.floor or ratio < 1e-280:
             return 0.0, by_sector, steps
         span, steps = when - now, steps + 1
         quiet = _survive(model, state, now, span)
         if quiet < 1 - _FORCING or span <= 0:  # A failure is likely as it is.
-            source, after = _next_failure(model, state, now)
+            source, after = next_failure(model, state, now)
             source = source if after < span else -1
         elif np.random.random() < _FORCING:
             # If several more must fail in time, the next had better come early.
@@ -273,7 +163,7 @@ def _excursion(model: Model, state: _State, now: float) -> tuple[float, float, i
             rest = np.random.random() ** (1.0 if np.random.random() < _UNGUIDED else 1 / more)
             after, density = span * (1 - rest), (_UNGUIDED + (1 - _UNGUIDED) * more * rest ** (more - 1)) / span
             source, share = _choose(model, state, now, span, count)
-            natural = _survive(model, state, now, after) * _hazard(model, state, source, now, after, False)
+            natural = _survive(model, state, now, after) * hazard(model, state, source, now, after, False)
             ratio *= natural / (_FORCING * share * density)
         else:
             source, after, ratio = -1, span, ratio * quiet / (1 - _FORCING)
@@ -290,25 +180,9 @@ def _excursion(model: Model, state: _State, now: float) -> tuple[float, float, i
             count = _refresh(model, state)
 
 
-def _new_state(model: Model) -> _State:
-    nodes, sources = len(model.parent), len(model.domain_rates)
-    return _State(
-        np.zeros(sources),
-        np.full(sources, UP),
-        np.zeros(nodes * max(1, model.spares)),
-        np.zeros(nodes, np.int64),
-        np.zeros(nodes, np.int64),
-        np.zeros(nodes + 1, np.int64),
-        np.zeros(nodes),
-        np.zeros(nodes, np.int64),
-        np.zeros(sources),
-        np.zeros(nodes + 2),
-    )
-
-
 def _missions(model: Model, missions: int, seed: int) -> tuple[Floats, Floats, Numbers, int]:
     np.random.seed(seed)
-    state, copy = _new_state(model), _new_state(model)
+    state, copy = new_state(model), new_state(model)
     by_failures, by_sector, example, total, steps = (
         np.zeros(missions),
         np.zeros(missions),
@@ -320,8 +194,8 @@ def _missions(model: Model, missions: int, seed: int) -> tuple[Floats, Floats, N
         state.born[:], state.until[:], state.spare_ready[:] = 0.0, UP, 0.0
         now, count = 0.0, _refresh(model, state)
         while count >= 0:
-            back, when, down = _next_return(model, state)
-            source, after = _next_failure(model, state, now)
+            back, when, down = next_return(model, state)
+            source, after = next_failure(model, state, now)
             steps += 1
             if now + after >= when:
                 if back < 0:
@@ -348,16 +222,17 @@ def _missions(model: Model, missions: int, seed: int) -> tuple[Floats, Floats, N
     return by_failures, by_sector, example, steps
 
 
-for _helper in (_hazard, _next_failure, _next_return, _fail, _push, _guess, _mark, _rare, _refresh, _critical):
+for _helper in (_guess, _mark, _rare, _refresh, _critical):
     register_jitable(_nrt=False)(_helper)
 for _helper in (_strike, _choose, _survive, _excursion):  # type: ignore[assignment]
     register_jitable(_nrt=False)(_helper)
-register_jitable(_new_state)
 
 
 @functools.cache
 def _compiled() -> Any:
-    return compiled(functools.partial(numba.njit, nogil=True), None, _missions, uses=[erasures.__file__])
+    return compiled(
+        functools.partial(numba.njit, nogil=True), None, _missions, uses=[erasures.__file__, state_module.__file__]
+    )
 
 
 class Batch(NamedTuple):

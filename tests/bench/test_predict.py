@@ -1,0 +1,67 @@
+"""Predicted rebuild times, against real hardware and hand calculations. See docs/validation.md."""
+
+import pytest
+
+from nestraid import NestraidError, UsageError
+from nestraid.devices.drive import load_drive
+from nestraid.layout.notation import parse
+from nestraid.upkeep.pace import Policy
+from nestraid_bench.rebuilds.predict import Conditions, predict
+from nestraid_bench.workloads.poisson import poisson_load
+from support import fill, nestraid_json, reopened
+
+TB = 10**12
+
+
+def predicted(layout, node=None, size=16 * TB, load=0.0, policy=(), profile="nearline", **limits):
+    policy = Policy(**{"discipline": "yield"} | dict(policy))
+    return predict(parse(layout), Conditions(load_drive(profile, **limits), size, policy=policy, load=load), node)
+
+
+@pytest.mark.parametrize(("disks", "priority", "real"), [(16, "20%", 35666), (23, "19%", 66005)])
+def test_mcdonalds_two_rebuilds(disks, priority, real):
+    hardware = "--drive", "sata-2007", "--bus", "300MB/s", "--disk-size", "750GB"
+    result = nestraid_json("mttr", "predict", f"6:{disks}", *hardware, "--priority", priority)
+    assert (result["seconds"], result["bottleneck"]) == (pytest.approx(real, rel=0.25), "bus")
+
+
+@pytest.mark.parametrize(
+    ("layout", "node", "options", "bottleneck", "seconds"),
+    [
+        ("5:4", None, {}, ("disk", None), 16 * TB / 236.5e6),
+        ("50:4x2", "1.2", {"controller": "100MB/s"}, ("controller", "1"), 3 * 16 * TB / 100e6),
+        ("5x5:3x4", "2", {"link": "100MB/s"}, ("link", None), 3 * 16 * TB / 100e6),
+        ("5:4", None, {"policy": {"max_rate": 5e7}}, ("max-rate", None), 16 * TB / 5e7),
+        ("5:4", None, {"policy": {"priority": 0.5, "discipline": "queued"}}, ("disk", None), 32 * TB / 236.5e6),
+    ],
+)
+def test_the_bottleneck_is_named_and_sets_the_time(layout, node, options, bottleneck, seconds):
+    result = predicted(layout, node, **options)
+    assert (result.bottleneck, bottleneck[1] and result.bottleneck_node) == bottleneck
+    assert result.seconds == pytest.approx(seconds, rel=0.03)
+
+
+def test_the_scaled_sample_takes_as_long_as_real_bytes_under_load(make):
+    array = make("5:3", 1024, 1 << 16, drive="nearline")
+    fill(array)
+    array.renew("0")
+    with reopened(array) as array, poisson_load(array, 100, seed=0):
+        seconds = array.rebuild().seconds
+    loaded = predicted("5:3", size=1 << 40, load=100).seconds / (1 << 14)
+    assert loaded == pytest.approx(seconds, rel=0.25)
+    assert loaded > 1.4 * (1 << 26) / 236.5e6
+
+
+def test_a_yielding_rebuild_is_held_back_only_by_load():
+    low = {"priority": 0.2}
+    assert predicted("5:4", policy=low).seconds == predicted("5:4").seconds
+    assert predicted("5:4", policy=low, load=30).seconds > 4 * predicted("5:4", load=30).seconds
+
+
+def test_what_cannot_be_predicted_is_refused():
+    with pytest.raises(NestraidError, match="cannot keep up"):
+        predicted("5:4", load=5000)
+    with pytest.raises(UsageError, match="cannot be rebuilt"):
+        predicted("0:4")
+    with pytest.raises(UsageError, match="up to 1,024"):
+        predicted("55:40x40", "0")
