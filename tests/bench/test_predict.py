@@ -42,14 +42,14 @@ def test_the_bottleneck_is_named_and_sets_the_time(layout, node, options, bottle
 
 
 def test_the_scaled_sample_takes_as_long_as_real_bytes_under_load(make):
-    array = make("5:3", 1024, 1 << 16, drive="nearline")
+    array = make("5:3", 4096, 1 << 16, drive="nearline")
     fill(array)
     array.renew("0")
-    with reopened(array) as array, poisson_load(array, 100, seed=0):
+    with reopened(array) as array, poisson_load(array, 60, seed=0):
         seconds = array.rebuild().seconds
-    loaded = predicted("5:3", size=1 << 40, load=100).seconds / (1 << 14)
+    loaded = predicted("5:3", size=1 << 40, load=60).seconds / (1 << 12)
     assert loaded == pytest.approx(seconds, rel=0.25)
-    assert loaded > 1.4 * (1 << 26) / 236.5e6
+    assert loaded > 1.4 * (1 << 28) / 236.5e6
 
 
 def test_a_yielding_rebuild_is_held_back_only_by_load():

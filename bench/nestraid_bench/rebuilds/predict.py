@@ -36,6 +36,8 @@ MOST_SAMPLED_DISKS = 1024
 _TRANSFERS = 25_000
 """About so many transfers make a sample, within the next bounds on its steps."""
 _FEWEST_STEPS, _MOST_STEPS = 64, 512
+_MOST_STEPS_UNDER_LOAD = 4096
+"""Users come at random, so it takes longer to see their mean effect."""
 _RUNS_AN_AREA = 4
 _MOST_REQUESTS = 30_000
 _MOST_WAITING_REQUESTS = 3000
@@ -165,7 +167,8 @@ def _sample_of(group: Node, given: Conditions) -> _Sample:
         return _Sample(str(group.shape), unit, unit, runs * group.rows)
     stripe = given.chunk * group.rows
     stripes = max(1, (given.policy.unit or MODELLED_UNIT) // stripe)
-    steps = max(1, min(_MOST_STEPS, max(_FEWEST_STEPS, _TRANSFERS // len(group.disks))) // group.rows)
+    most = _MOST_STEPS_UNDER_LOAD if given.load else _MOST_STEPS
+    steps = max(1, min(most, max(_FEWEST_STEPS, _TRANSFERS // len(group.disks))) // group.rows)
     # On one row, a step's chunks are neighbours on each disk. A few of them stand for all.
     merged = max(1, stripes // 4) if group.rows == 1 else 1
     chunks = min(steps * (stripes // merged), max(1, given.disk_size // (stripe * merged))) * group.rows
@@ -226,6 +229,10 @@ def _warnings(group: Node, given: Conditions, outcome: _Outcome, spared: bool) -
         found.append(
             "this layout has short runs, so the heads pass over most of each disk; "
             "with the option runs=long it rebuilds much faster"
+        )
+    if given.load and given.drive.disk and given.drive.queue != "fcfs" and not given.drive.rebuild_waits:
+        found.append(
+            "this drive's queue lets the rebuild starve the users; set rebuild_waits = true in its profile"
         )
     if outcome.done < 1:
         found.append(f"under this load only the first {math.ceil(100 * outcome.done)}% of the sample was timed")

@@ -138,7 +138,9 @@ def measure(
     watch = Stopwatch(directory, size, chunk, sweep.drive, mode)
     # Fields that a drive leaves out do not change its timing, so they must not change the digest.
     described = re.sub(
-        r", (cache|write_iops)=None", "", repr((size, chunk, sweep.drive, sweep.policy, mode, sweep.seed))
+        r", (cache=None|write_iops=None|rebuild_waits=False)",
+        "",
+        repr((size, chunk, sweep.drive, sweep.policy, mode, sweep.seed)),
     )
     settings = "s" + hashlib.sha256(described.encode()).hexdigest()[:12]
     done = {(run.layout, run.priority, run.load, run.repeat): run for run in _earlier(csv_path, settings)}

@@ -85,6 +85,8 @@ class Drive(msgspec.Struct, frozen=True, omit_defaults=True):
     link: float | None = None
     """Between the group and its parent, or the host."""
     cache: Cache | None = None
+    rebuild_waits: bool = False
+    """Whether a rebuild's transfer lets earlier requests of users go first, however near to the head it is."""
 
 
 def describe(drive: Drive | None) -> str:

@@ -48,6 +48,8 @@ class Spindle(Station):
 
     def _choose(self) -> int:
         choices = dict(enumerate(self._waiting[:_WINDOW]))
+        if self._drive.rebuild_waits:  # Else a stream, being always nearest, would starve the users.
+            choices = {at: visit for at, visit in choices.items() if not (at and visit.share)}
         if self._drive.reads_first:
             choices = {at: visit for at, visit in choices.items() if not visit.writing} or choices
         if self._drive.queue == "fcfs":
