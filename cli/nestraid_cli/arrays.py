@@ -24,28 +24,52 @@ from nestraid_cli.common import (
 )
 
 app = typer.Typer()
-Image = Annotated[Path, typer.Argument(metavar="FILE", help="A raw image, a device, or - for a pipe.")]
+Image = Annotated[
+    Path, typer.Argument(metavar="FILE", help="A raw image, a device, or - for standard input or output.")
+]
 
 
 @app.command()
 def create(
     directory: Dir,
-    layout: Annotated[str, typer.Argument(metavar="LAYOUT", help="For example raid6:8, 5x5:3x4, 660 or 1/0:2x4.")],
+    layout: Annotated[
+        str,
+        typer.Argument(
+            metavar="LAYOUT",
+            help="Such as raid6:8 (RAID 6 on 8 disks) or 5x5:3x4 (RAID 5 over 3 RAID 5 groups of 4 disks). "
+            "`nestraid layout` lists the kinds.",
+        ),
+    ],
     disk_size: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="Each disk's data area: 64M, 750GB.")
+        str | None, typer.Option(metavar="SIZE", help="How much each disk holds, such as 64M or 750GB.")
     ] = None,
-    chunk: Annotated[str, typer.Option(metavar="SIZE", help="The chunk of the lowest level.")] = "64K",
-    spares: Annotated[int, typer.Option(metavar="N", help="Hot spare disks in each lowest group.")] = 0,
-    spare_groups: Annotated[int, typer.Option(metavar="N", help="Hot spare groups beside the lowest groups.")] = 0,
-    checksums: Annotated[bool, typer.Option("--checksums", help="Check a CRC32C for each 4 KiB read.")] = False,
+    chunk: Annotated[
+        str, typer.Option(metavar="SIZE", help="How much data goes to one disk before the next disk follows.")
+    ] = "64K",
+    spares: Annotated[
+        int, typer.Option(metavar="N", help="The number of hot spare disks in each group of disks.")
+    ] = 0,
+    spare_groups: Annotated[
+        int, typer.Option(metavar="N", help="The number of whole groups that stand by to replace a failed group.")
+    ] = 0,
+    checksums: Annotated[
+        bool,
+        typer.Option("--checksums", help="Keep a checksum for each 4 KiB, so that a read notices wrong bytes."),
+    ] = False,
     consistency: Annotated[
-        str, typer.Option(metavar="none|bitmap|journal", help="What a crash may cost.")
+        str,
+        typer.Option(
+            metavar="none|bitmap|journal",
+            help="How parity is made right after a crash: not at all, from a bitmap of the regions being written, "
+            "or from a journal. Only the journal also copes with a lost disk.",
+        ),
     ] = "bitmap",
     reads: Annotated[
         str | None,
         typer.Option(
             metavar="POLICY",
-            help="Among copies: round-robin, random, shortest-queue, nearest-head, affinity or size.",
+            help="Which copy in a mirror serves a read: round-robin, random, shortest-queue, nearest-head, "
+            "affinity (by address) or size (by length).",
         ),
     ] = None,
     drive: DriveName = "host",
@@ -55,7 +79,7 @@ def create(
     link: Link = None,
     json: Json = False,
 ) -> None:
-    """Make an array of sparse files.
+    """Make an array in a directory, with a sparse file for each disk.
 
     Example: nestraid create demo 5x5:3x4 --disk-size 64M
     """
@@ -89,10 +113,12 @@ def create(
 def status(
     directory: Dir,
     watch: Annotated[bool, typer.Option("--watch", help="Keep a live view up, until Ctrl-C.")] = False,
-    check: Annotated[bool, typer.Option("--check", help="Exit with 1 unless the array is optimal.")] = False,
+    check: Annotated[
+        bool, typer.Option("--check", help="Exit with 1 unless all disks work and are up to date.")
+    ] = False,
     json: Json = False,
 ) -> None:
-    """Show every node's state, and what is lost.
+    """Show the state of each disk and group, and any data that is lost.
 
     Example: nestraid status demo
     """
@@ -133,13 +159,16 @@ def export(
     directory: Dir,
     file: Image,
     skip_lost: Annotated[
-        bool, typer.Option("--skip-lost", help="Write zeros for lost ranges, and exit with 1.")
+        bool,
+        typer.Option("--skip-lost", help="Where data is lost, write zeros and go on. The exit status is then 1."),
     ] = False,
     force: Force = False,
     keep: Keep = None,
     json: Json = False,
 ) -> None:
     """Write the array's content to a raw image.
+
+    A file of that name is replaced, but only once the new image is complete.
 
     Example: nestraid export demo root.img
     """

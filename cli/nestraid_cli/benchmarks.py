@@ -16,18 +16,32 @@ _SUITES |= {"mount": ("served", 5), "nbd": ("served", 5), "scale": ("scale", 15)
 
 @app.command()
 def bench(
-    suite: Annotated[str, typer.Argument(metavar="SUITE", help="kernels, engine, rebuild, mount, nbd or scale.")],
-    rounds: Annotated[int | None, typer.Option(metavar="N", help="The turns of each side.")] = None,
+    suite: Annotated[
+        str,
+        typer.Argument(
+            metavar="SUITE",
+            help="What to measure: kernels (parity arithmetic), engine (reads and writes from Python), rebuild, "
+            "mount, nbd, or scale (thousands of disks).",
+        ),
+    ],
+    rounds: Annotated[int | None, typer.Option(metavar="N", help="How often each side is measured.")] = None,
     brief: Annotated[
-        bool, typer.Option("--brief", help="Check the outputs only; the figures mean little.")
+        bool, typer.Option("--brief", help="Run briefly, to check the outputs; the figures then mean little.")
     ] = False,
     isal: Annotated[
-        str | None, typer.Option(metavar="PATH", help="An ISA-L library; by default the system's.")
+        str | None,
+        typer.Option(
+            metavar="PATH", help="The copy of Intel's ISA-L library to compare with; by default the system's."
+        ),
     ] = None,
-    directory: Annotated[Path | None, typer.Option("--dir", help="For the members; by default /dev/shm.")] = None,
+    directory: Annotated[
+        Path | None, typer.Option("--dir", help="Where to put the disks' files; by default /dev/shm.")
+    ] = None,
     json: Json = False,
 ) -> None:
-    """Measure nestraid beside a peer, in turns.
+    """Measure nestraid's own speed against other software.
+
+    The two take turns at the same work. A ratio above 1 means that nestraid is the faster.
 
     Example: nestraid bench kernels
     """

@@ -39,28 +39,70 @@ def share_option(help: str, *names: str) -> Any:
 
 
 Dir = Annotated[Path, typer.Argument(metavar="DIR", help="The array's directory.")]
-Nodes = Annotated[list[str], typer.Argument(metavar="NODE...", help="Disks such as 1.2, or groups such as 1.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Nodes = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="NODE...", help="Disks or groups, as `status` names them: 1 is a group, 1.2 a disk in it."
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the text.")]
 Force = Annotated[
     bool,
-    typer.Option("--force", help="Open an array that stopped uncleanly and is degraded, at the risk it names."),
+    typer.Option(
+        "--force", help="Open an array that crashed and also lacks a disk, although some of it may read back wrong."
+    ),
 ]
 Keep = Annotated[
-    str | None, typer.Option(metavar="NODE", help="Where members have diverged, keep this disk's side.")
+    str | None,
+    typer.Option(
+        metavar="NODE", help="If two parts of the array were written apart, keep the part that this disk is in."
+    ),
 ]
-Scratch = Annotated[Path | None, typer.Option("--dir", help="Where to put the arrays; by default under TMPDIR.")]
+Scratch = Annotated[
+    Path | None, typer.Option("--dir", help="Where to put the temporary arrays; by default under TMPDIR.")
+]
 DriveName = Annotated[
     str,
-    typer.Option("--drive", metavar="PROFILE", help="host, sata-2007, sas-15k, nearline, nvme, or a TOML file."),
+    typer.Option(
+        "--drive",
+        metavar="PROFILE",
+        help="Make each disk as slow as this drive: sata-2007, sas-15k, nearline, nvme, or a TOML file. "
+        "With host, no time is added.",
+    ),
 ]
-Queue = Annotated[str | None, typer.Option(metavar="fcfs|sstf|scan|satf", help="In place of the profile's policy.")]
-Bus = Annotated[str | None, typer.Option(metavar="RATE", help="Shared by the members of each group: 300MB/s.")]
-Controller = Annotated[str | None, typer.Option(metavar="RATE", help="Each group's parity throughput.")]
-Link = Annotated[str | None, typer.Option(metavar="RATE", help="From each group to its parent.")]
+Queue = Annotated[
+    str | None,
+    typer.Option(
+        metavar="fcfs|sstf|scan|satf",
+        help="The order in which a drive serves its requests: first come, shortest seek, elevator, or shortest "
+        "seek and rotation. By default the profile's.",
+    ),
+]
+Bus = Annotated[
+    str | None,
+    typer.Option(
+        metavar="RATE", help="The rate of a bus that the members of each group share: 300MB/s, or in bits 6Gb/s."
+    ),
+]
+Controller = Annotated[
+    str | None, typer.Option(metavar="RATE", help="How fast each group can compute parity, such as 1GB/s.")
+]
+Link = Annotated[
+    str | None, typer.Option(metavar="RATE", help="The rate of the link from each group to the level above it.")
+]
 Report = Annotated[
-    Path | None, typer.Option(metavar="FILE.html", callback=_checked_report, help="Write a report with plots.")
+    Path | None,
+    typer.Option(
+        metavar="FILE.html", callback=_checked_report, help="Also write the results, with plots, as one HTML page."
+    ),
 ]
-ThesisUnits = Annotated[bool, typer.Option("--thesis-units", help="Count a disk's bytes as McDonald does.")]
+ThesisUnits = Annotated[
+    bool,
+    typer.Option(
+        "--thesis-units",
+        help="Take disk sizes 7% too small, to repeat the figures of McDonald's 2007 thesis, which does so.",
+    ),
+]
 
 
 def reach(directory: Path, force: bool = False, keep: str | None = None) -> "Access":

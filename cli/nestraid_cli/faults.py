@@ -19,31 +19,61 @@ def _option(metavar: str, help: str) -> Any:
 def inject(
     directory: Dir,
     node: Annotated[
-        str, typer.Argument(metavar="NODE", help="A node, a failure domain, a pattern like '*.1', or `array`.")
+        str,
+        typer.Argument(
+            metavar="NODE",
+            help="A disk (1.2), a group (1), a pattern ('*.1'), a name given by `domain`, or `array` for all.",
+        ),
     ],
     kind: Annotated[str, typer.Argument(metavar="KIND", help="One of the kinds above.")],
-    on: Annotated[str | None, _option("read|write", "Only reads, or only writes.")] = None,
-    offset: Annotated[str | None, _option("SIZE", "Where the range starts in the node's data.")] = None,
-    length: Annotated[str | None, _option("SIZE", "The range's length.")] = None,
-    every: Annotated[int | None, _option("N", "Fire at every nth call.")] = None,
-    probability: Annotated[float | None, share_option("Fire with this probability: 0.2 or 20%.")] = None,
-    seed: Annotated[int | None, _option("N", "For all that the fault draws at random.")] = None,
-    count: Annotated[int | None, _option("N", "Stop after firing this often.")] = None,
-    duration: Annotated[str | None, _option("TIME", "dropout: come back after this long.")] = None,
-    ber: Annotated[float | None, _option("RATE", "latent: draw the sectors from a bit error rate.")] = None,
-    shift: Annotated[str | None, _option("SIZE", "misdirected-write: how far off; one chunk by default.")] = None,
-    latency: Annotated[str | None, _option("TIME", "slow: each call's delay; 10ms by default.")] = None,
-    lanes: Annotated[int | None, _option("N", "slow: the calls served at once; 1 by default.")] = None,
-    timeout: Annotated[str | None, _option("TIME", "hang: fail the disk after this long; 30s by default.")] = None,
-    at_write: Annotated[int | None, _option("N", "power-cut: strike at the nth member write.")] = None,
+    on: Annotated[str | None, _option("read|write", "Affect only reads, or only writes.")] = None,
+    offset: Annotated[
+        str | None, _option("SIZE", "Affect only the bytes from this offset of the disk or group on.")
+    ] = None,
+    length: Annotated[str | None, _option("SIZE", "Affect only this many bytes.")] = None,
+    every: Annotated[int | None, _option("N", "Strike only every Nth request.")] = None,
+    probability: Annotated[
+        float | None, share_option("Strike each request with this probability: 0.2 or 20%.")
+    ] = None,
+    seed: Annotated[
+        int | None, _option("N", "The seed of the fault's random choices; one seed, one outcome.")
+    ] = None,
+    count: Annotated[int | None, _option("N", "Stop after striking this often.")] = None,
+    duration: Annotated[str | None, _option("TIME", "For dropout: the disk comes back after this long.")] = None,
+    ber: Annotated[
+        float | None, _option("RATE", "For latent: pick the bad sectors by a bit error rate, such as 1e-9.")
+    ] = None,
+    shift: Annotated[
+        str | None, _option("SIZE", "For misdirected-write: how far off it lands; one chunk by default.")
+    ] = None,
+    latency: Annotated[str | None, _option("TIME", "For slow: the delay of each request; 10ms by default.")] = None,
+    lanes: Annotated[
+        int | None, _option("N", "For slow: how many requests wait side by side; 1 by default.")
+    ] = None,
+    timeout: Annotated[
+        str | None, _option("TIME", "For hang: the disk fails after this long; 30s by default.")
+    ] = None,
+    at_write: Annotated[
+        int | None, _option("N", "For power-cut: strike at the Nth write to a disk, and not at once.")
+    ] = None,
     force: Force = False,
     json: Json = False,
 ) -> None:
-    """Plant a fault on a node.
+    """Plant a fault on a disk, a group or the whole array.
 
     \b
-    The kinds: dead, dropout, latent, transient, corrupt, lost-write, torn-write,
-    misdirected-write, slow, hang, volatile-cache, power-cut.
+    dead               The disk fails for good.
+    dropout            The disk vanishes, and returns when the fault is cleared.
+    latent             A sector cannot be read until it is written.
+    transient          Requests fail, but may succeed when tried again.
+    corrupt            Bytes change without any error.
+    lost-write         A write is acknowledged and dropped.
+    torn-write         Only some sectors of a write land.
+    misdirected-write  A write lands in the wrong place.
+    slow               Each request is delayed.
+    hang               Requests get no answer.
+    volatile-cache     From now on, a power cut can lose what is not flushed.
+    power-cut          The array stops, and loses some of those writes.
 
     Example: nestraid inject demo 1.2 latent --offset 1M --length 4K
     """
@@ -67,7 +97,7 @@ def inject(
 @app.command()
 def faults(
     directory: Dir,
-    clear: Annotated[str | None, _option("ID", "Clear this fault first, or with `all` every one.")] = None,
+    clear: Annotated[str | None, _option("ID", "Remove the fault with this id, or with `all` every one.")] = None,
     force: Force = False,
     json: Json = False,
 ) -> None:
@@ -96,14 +126,15 @@ def faults(
 @app.command()
 def domain(
     directory: Dir,
-    name: Annotated[str, typer.Argument(metavar="NAME")],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="What `inject` will call them.")],
     nodes: Annotated[
-        list[str] | None, typer.Argument(metavar="[NODE]...", help="Without any, the name is forgotten.")
+        list[str] | None,
+        typer.Argument(metavar="[NODE]...", help="The disks or groups. Without any, the name is forgotten."),
     ] = None,
     force: Force = False,
     json: Json = False,
 ) -> None:
-    """Name nodes that fail together, for inject.
+    """Name disks that fail together, such as those on one power supply.
 
     Example: nestraid domain demo psu-a 0.1 1.1 2.1
     """

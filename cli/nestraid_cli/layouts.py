@@ -19,17 +19,37 @@ _COUNTS_SHOWN = 12
 @app.command()
 def layout(
     text: Annotated[
-        str | None, typer.Argument(metavar="[LAYOUT]", help="Without one, the kinds are listed.")
+        str | None,
+        typer.Argument(metavar="[LAYOUT]", help="Such as raid6:8 or 5x5:3x4. Without one, the kinds are listed."),
     ] = None,
-    disk_size: Annotated[str, typer.Option(metavar="SIZE", help="For the capacity and --locate.")] = "1T",
-    chunk: Annotated[str, typer.Option(metavar="SIZE")] = "64K",
-    cooperative: Annotated[bool, typer.Option("--cooperative", help="Count decoding across levels.")] = False,
+    disk_size: Annotated[
+        str, typer.Option(metavar="SIZE", help="The size of a disk, for the capacity and for --locate.")
+    ] = "1T",
+    chunk: Annotated[str, typer.Option(metavar="SIZE", help="The size of a chunk, for --locate.")] = "64K",
+    cooperative: Annotated[
+        bool,
+        typer.Option(
+            "--cooperative",
+            help="Let the levels repair data together, as nestraid does. That survives more than each level "
+            "on its own.",
+        ),
+    ] = False,
     failed: Annotated[
-        list[str] | None, typer.Option(metavar="NODE", help="For the load; by default the first disk. Repeatable.")
+        list[str] | None,
+        typer.Option(
+            metavar="NODE",
+            help="Work out the read load without this disk or group; by default the first disk. Give it several "
+            "times for several.",
+        ),
     ] = None,
-    locate: Annotated[str | None, typer.Option(metavar="OFFSET", help="Show the disks of this byte.")] = None,
-    stripes: Annotated[int | None, typer.Option(metavar="N", min=1, max=256, help="The stripes to draw.")] = None,
-    svg: Annotated[Path | None, typer.Option(metavar="FILE.svg", help="Draw the map into this file.")] = None,
+    locate: Annotated[
+        str | None,
+        typer.Option(metavar="OFFSET", help="Show on which disks this byte of the array and its parity lie."),
+    ] = None,
+    stripes: Annotated[
+        int | None, typer.Option(metavar="N", min=1, max=256, help="How many stripes to draw.")
+    ] = None,
+    svg: Annotated[Path | None, typer.Option(metavar="FILE.svg", help="Draw the picture into this file.")] = None,
     json: Json = False,
 ) -> None:
     """Draw a layout, and work out what it holds and survives.
@@ -85,16 +105,16 @@ def _print_figures(figures: "Figures", disk_size: int) -> None:
     counts += ["..."] * (len(figures.survivors) > _COUNTS_SHOWN)
     sampled = figures.sampled_from is not None
     loads = figures.load
-    each = f"; each disk: {' '.join(f'{load:.3g}' for load in loads.values())}" if len(loads) <= 16 else ""
+    each = f"; disk by disk: {' '.join(f'{load:.3g}' for load in loads.values())}" if len(loads) <= 16 else ""
     lines = {
         "Capacity": f"{format_size(figures.capacity)} on {figures.disks:,} disks of {format_size(disk_size)}, "
-        f"{figures.efficiency:.1%}",
-        "Survives": f"any {counted(figures.tolerates, 'disk')}, and at best {figures.tolerates_at_best:,}"
-        f"{' or more' * sampled}, {'decoding across levels' if figures.cooperative else 'each level on its own'}",
-        "Survivors": f"{', '.join(counts)} sets of 0, 1, ... failed disks"
-        + f"; sampled from {figures.sampled_from} on" * sampled,
-        "Small write": f"{figures.small_write.reads:.3g} reads, {figures.small_write.writes:.3g} writes",
-        "Read load": f"without {', '.join(figures.failed)}, {max(loads.values()):.3g} times on the busiest{each}",
+        f"{figures.efficiency:.1%} usable",
+        "Survives": f"any {counted(figures.tolerates, 'failed disk')}, and at best {figures.tolerates_at_best:,}"
+        f"{' or more' * sampled}, with {'the levels together' if figures.cooperative else 'each level on its own'}",
+        "Survivors": f"{', '.join(counts)} sets of 0, 1, 2, ... failed disks lose nothing"
+        + f"; from {figures.sampled_from} disks on, these are estimates" * sampled,
+        "Small write": f"{figures.small_write.reads:.3g} reads and {figures.small_write.writes:.3g} writes",
+        "Read load": f"without {', '.join(figures.failed)}, up to {max(loads.values()):.3g} times the usual{each}",
     } | {name: " ".join(nodes) for name, nodes in figures.strings.items()}
     for name, line in lines.items():
         print(f"{name:12} {line}")

@@ -18,10 +18,15 @@ Mountpoint = Annotated[Path, typer.Argument(metavar="MOUNTPOINT", help="An exist
 def mount(
     directory: Dir,
     mountpoint: Mountpoint,
-    background: Annotated[bool, typer.Option("--background", help="Return once the mount answers.")] = False,
-    loop: Annotated[bool, typer.Option("--loop", help="Attach a loop device to the file; needs root.")] = False,
+    background: Annotated[
+        bool, typer.Option("--background", help="Go on in the background, and return once the file can be used.")
+    ] = False,
+    loop: Annotated[
+        bool, typer.Option("--loop", help="Also make a block device of the file, for mkfs. This needs root.")
+    ] = False,
     page_cache: Annotated[
-        bool, typer.Option("--page-cache", help="Let Linux cache the file; mmap needs it.")
+        bool,
+        typer.Option("--page-cache", help="Let Linux cache the file. mmap needs this, but the cache hides faults."),
     ] = False,
     force: Force = False,
     keep: Keep = None,
@@ -64,16 +69,21 @@ def mount(
 def serve(
     directory: Dir,
     socket: Annotated[Path | None, typer.Option(metavar="PATH", help="Listen on this Unix socket.")] = None,
-    port: Annotated[int | None, typer.Option(metavar="N", min=0, max=65535, help="Or on this TCP port.")] = None,
+    port: Annotated[
+        int | None, typer.Option(metavar="N", min=0, max=65535, help="Listen on this TCP port instead.")
+    ] = None,
     host: Annotated[
-        str, typer.Option(metavar="ADDRESS", help="With --port. NBD has no authentication.")
+        str,
+        typer.Option(
+            metavar="ADDRESS", help="The address for --port. Whoever can reach it can overwrite the array."
+        ),
     ] = "127.0.0.1",
     read_only: Annotated[bool, typer.Option("--read-only", help="Refuse all writes.")] = False,
     force: Force = False,
     keep: Keep = None,
     json: Json = False,
 ) -> None:
-    """Export the array over NBD, until Ctrl-C.
+    """Serve the array as a network block device (NBD), until Ctrl-C.
 
     Example: nestraid serve demo --socket demo.sock
     """

@@ -126,8 +126,8 @@ def trial_page(results: Sequence[Result]) -> Page:
     rows = [_row(result, names[result.array], others) for job in jobs for result in results if result.job == job]
     page = Page("fio on nestraid", [Table([*header, "depth", "traffic"], rows), *map(_setting, arrays.values())])
     page.parts.append(
-        "Traffic is the bytes read + written on a level's members for each byte of fio's, from the top level down. "
-        "A small write on RAID 5 gives 2+2."
+        "Traffic: the bytes that each level, from the top down, reads+writes on its members for each byte that fio "
+        "moves."
     )
     if logs := list(dict.fromkeys(log for result in results for log in result.logs)):
         page.parts.append(f"Logs: {', '.join(logs)}")

@@ -80,7 +80,7 @@ class Strings(Level):
     """Members are numbered string by string."""
 
     name, example = "strings", "strings:4x2,scheme=4b"
-    summary = "Strings of disks under the addressing schemes 4A to 4D and 5A to 5E"
+    summary = "Parity across strings: sets of disks that share hardware, and so fail together"
     size_fields = ("count",)
     least_width = 3
 

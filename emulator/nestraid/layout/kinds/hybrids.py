@@ -34,7 +34,7 @@ class Lsi(Level):
 
 @dataclass(frozen=True)
 class Sspiral(Level):
-    name, example, summary = "sspiral", "sspiral:8", "SSPiRAL: as many check members, each the XOR of `degree` data"
+    name, example, summary = "sspiral", "sspiral:8", "SSPiRAL: half hold data, half XORs of `degree` data members"
     least_width = 6
 
     degree: int = 3
@@ -111,7 +111,7 @@ class BCode(Level):
 
 @dataclass(frozen=True)
 class Resar(Level):
-    name, example, summary = "resar", "resar:7,group=3", "RESAR: each data disklet is in two parity groups"
+    name, example, summary = "resar", "resar:7,group=3", "RESAR: each data chunk is in two parity groups"
     least_width = 5
 
     group: int = 2
