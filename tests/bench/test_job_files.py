@@ -148,3 +148,10 @@ def test_a_wrong_value_is_found_before_anything_runs(tmp_path):
     (tmp_path / "j.fio").write_text("[mine]\nrw=sideways\n")
     with staged(tmp_path / "j.fio", Wishes()) as stage, pytest.raises(UsageError, match=r"rw=sideways.*job mine"):
         stage.check(ROOM)
+
+
+@pytest.mark.parametrize(("version", "kept"), [((3, 33), False), ((3, 42), True)])
+def test_offloading_is_left_out_where_it_would_hang_fio(rewrite, monkeypatch, version, kept):
+    monkeypatch.setattr("nestraid_bench.jobs.screening.fio_version", lambda: version)
+    (job,), notes = rewrite("[j]\nio_submit_mode=offload")
+    assert ("io_submit_mode" in job, "left out" in notes) == (kept, not kept)

@@ -1,18 +1,21 @@
 """Users' job files, run by real fio on a real mount."""
 
 import contextlib
+import os
+import signal
 import struct
+from pathlib import Path
 
 import pytest
 
 from nestraid import Array, NestraidError
 from nestraid_bench.jobs.screening import Wishes
 from nestraid_bench.jobs.staging import staged
-from nestraid_bench.workloads.fio import fio_gap
+from nestraid_bench.workloads.fio import Fio, fio_gap
 from nestraid_bench.workloads.results import trial_page
 from nestraid_bench.workloads.states import Trial, run_trials
 from nestraid_fuse.mounts import fuse_gap
-from serving import foreign_server
+from serving import foreign_server, until
 
 GAP = fuse_gap() or fio_gap()
 pytestmark = [pytest.mark.skipif(bool(GAP), reason=GAP or ""), pytest.mark.timeout(120)]
@@ -114,3 +117,12 @@ def test_data_on_remote_members_is_safe_too(run, tmp_path):
             array.write(M, b"precious")
         with pytest.raises(NestraidError, match="holds data"):
             run("[j] rw=write")
+
+
+def test_a_fio_that_does_not_stop_is_killed_with_its_jobs(tmp_path, monkeypatch):
+    monkeypatch.setattr("nestraid_bench.workloads.fio._PATIENCE_SECONDS", 0.1)
+    with Fio(tmp_path, "--name=j", "--size=64k", "--time_based", "--runtime=100", "--rate_iops=10") as fio:
+        pid = fio.process.pid
+        (job,) = until(lambda: Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
+        os.kill(int(job), signal.SIGSTOP)
+    assert fio.process.returncode == -signal.SIGKILL  # It has also closed its output, which the job held open.

@@ -12,6 +12,7 @@ from nestraid.units import format_duration
 from nestraid_bench.jobs import options, values
 from nestraid_bench.jobs.syntax import Section, Setting, find, read_jobs
 from nestraid_bench.jobs.traces import Extent, stage_trace
+from nestraid_bench.workloads.fio import fio_version
 
 TARGET = "mount/disk"
 SOCKET = "nbd.sock"
@@ -19,6 +20,8 @@ SOCKET = "nbd.sock"
 PERCENTILES = ("50", "99", "99.9")
 _MOST_PERCENTILES = 20
 MOST_PROCESSES = 1024
+_OFFLOAD_MENDED = (3, 42)
+"""Before this version, fio waits for ever if one of its submitting threads starts sooner than it expects."""
 
 
 @dataclass(frozen=True)
@@ -115,9 +118,12 @@ class Screen:
             with at(setting.place):
                 self._take(job, setting, engine)
         self._ask_for_percentiles(job)
-        if job.text("io_submit_mode") == "offload":
-            cure = "if nothing happens, press Ctrl-C and start again"
-            self._note(job.settings["io_submit_mode"], f"can hang fio before 3.42 as the job starts; {cure}")
+        if job.text("io_submit_mode") == "offload" and fio_version() < _OFFLOAD_MENDED:
+            del job.options["io_submit_mode"]
+            effect = "latencies then omit the time for which a request waits to be sent"
+            self._note(
+                job.settings["io_submit_mode"], f"is left out, since it often hangs fio before 3.42; {effect}"
+            )
         if job.trims or engine == "nbd":
             self._send_over_nbd(job)
         if self._wishes.longest_seconds is not None:

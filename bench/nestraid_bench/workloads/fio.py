@@ -1,8 +1,10 @@
 """Run real fio on a mounted array."""
 
 import contextlib
+import functools
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -18,6 +20,13 @@ _CHATTER = ("", "connected to NBD server")
 
 def fio_gap() -> str | None:
     return None if shutil.which("fio") else "fio is missing; install it with `sudo apt-get install fio`"
+
+
+@functools.cache
+def fio_version() -> tuple[int, ...]:
+    """Return (3, 33) for fio 3.33, and nothing if there is no fio."""
+    said = "" if fio_gap() else subprocess.run(["fio", "--version"], capture_output=True, text=True).stdout
+    return tuple(map(int, re.findall(r"\d+", said)[:2]))
 
 
 def _complaints(output: str) -> list[str]:
