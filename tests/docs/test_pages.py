@@ -13,9 +13,11 @@ from nestraid.layout.notation import parse
 from nestraid.layout.tree import Layout
 from nestraid_cli.chunkmap import svg
 from nestraid_fuse import mounts
+from serving import need
 from support import ROOT, nestraid
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin:/sbin"}
 
 
 def blocks(page, language):
@@ -41,14 +43,14 @@ def test_the_transcripts_run(page, desk):
     text = "".join(blocks(page, "console"))
     if re.search("nestraid (mount|fio)", text) and (gap := mounts.fuse_gap()):
         pytest.skip(gap)
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin:/sbin"}
     for prompt, command in re.findall(r"^([$#]) (.*)", text, re.MULTILINE):
-        if prompt == "#" and (os.geteuid() or subprocess.run(["losetup", "-f"], env=environment).returncode):
+        if prompt == "#" and (os.geteuid() or subprocess.run(["losetup", "-f"], env=ENVIRONMENT).returncode):
             pytest.skip("the rest needs root and loop devices")
         result = subprocess.run(
-            ["bash", "-o", "pipefail", "-c", command], cwd=desk, env=environment, capture_output=True, timeout=200
+            ["bash", "-o", "pipefail", "-c", command], cwd=desk, env=ENVIRONMENT, capture_output=True, timeout=200
         )
-        assert result.returncode == command.endswith("# exits with 1"), result
+        status = re.search(r"# exits with (\d)$", command)
+        assert result.returncode == (int(status[1]) if status else 0), result
 
 
 @having("python")
@@ -56,6 +58,13 @@ def test_the_python_runs(page, desk):
     (desk / "test_page.py").write_text("\n".join([*blocks(page, "python"), "def test_import(): pass"]))
     result = subprocess.run([sys.executable, "-m", "pytest", "test_page.py"], cwd=desk, capture_output=True)
     assert result.returncode == 0, result.stdout.decode()
+
+
+def test_the_nbd_example_waits_for_its_server(desk):
+    need("nbdinfo", "qemu-io")
+    script = 'trap "kill \\$! 2>/dev/null || true" EXIT\n' + blocks(ROOT / "docs" / "nbd.md", "sh")[0]
+    result = subprocess.run(["bash", "-ec", script], cwd=desk, env=ENVIRONMENT, capture_output=True, timeout=200)
+    assert (result.returncode, b"read 1048576/1048576 bytes" in result.stdout) == (0, True), result
 
 
 def test_the_scenario_holds(desk):
