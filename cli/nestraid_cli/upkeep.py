@@ -5,7 +5,19 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nestraid.units import format_size
-from nestraid_cli.common import Dir, Force, Json, Keep, Nodes, counted, print_json, print_table, progress_bar, reach
+from nestraid_cli.common import (
+    Dir,
+    Force,
+    Json,
+    Keep,
+    Nodes,
+    counted,
+    print_json,
+    print_table,
+    progress_bar,
+    reach,
+    share_option,
+)
 
 if TYPE_CHECKING:
     from nestraid.access import Access
@@ -18,6 +30,11 @@ _FINDINGS_SHOWN = 10
 
 def _state_line(status: "Status") -> str:
     lost = f"; {format_size(status.lost_bytes)} is lost" if status.lost_bytes else ""
+    if status.unverified_bytes:
+        lost += (
+            f"\nOf that, {format_size(status.unverified_bytes)} can be decoded, but from stripes that a crash may "
+            "have torn. Put back the disks that are out, or accept it with `nestraid rebuild DIR --force`."
+        )
     return f"{status.layout} is {status.state}{lost}"
 
 
@@ -68,7 +85,12 @@ def replace(
     remote: Annotated[
         str | None, typer.Option(metavar="URI", help="A blank NBD export in place of a file.")
     ] = None,
-    force: Force = False,
+    force: Annotated[
+        bool,
+        typer.Option(
+            "--force", help="Accept a copy that lacks data, or an array that stopped uncleanly and is degraded."
+        ),
+    ] = False,
     keep: Keep = None,
     json: Json = False,
 ) -> None:
@@ -78,7 +100,7 @@ def replace(
     """
     with reach(directory, force, keep) as array:
         with progress_bar("Copying") as progress:
-            array.call(type(None), "replace", *nodes, remote=remote, progress=progress)
+            array.call(type(None), "replace", *nodes, remote=remote, force=force, progress=progress)
         _report_change(array, f"Replaced {', '.join(nodes)}", json)
 
 
@@ -88,15 +110,20 @@ def readd(directory: Dir, nodes: Nodes, force: Force = False, keep: Keep = None,
 
     Example: nestraid readd demo 1.2
     """
+    from nestraid.array import Array
+
     with reach(directory, force, keep) as array:
-        array.call(type(None), "readd", *nodes)
+        if (status := array.status()).unclean and not status.running:  # The resync needs these disks.
+            array.local = Array.open(directory, force=force, keep=keep, readd=nodes)
+        else:
+            array.call(type(None), "readd", *nodes)
         _report_change(array, f"Put back {', '.join(nodes)}", json)
 
 
 @app.command()
 def rebuild(
     directory: Dir,
-    priority: Annotated[float, typer.Option(metavar="P", help="The rebuild's share of the resources.")] = 1.0,
+    priority: Annotated[float, share_option("The rebuild's share of the resources, such as 0.2 or 20%.")] = 1.0,
     max_rate: Annotated[str | None, typer.Option(metavar="RATE", help="At most this much onto each disk.")] = None,
     unit: Annotated[str | None, typer.Option(metavar="SIZE", help="Of each disk in one step.")] = None,
     discipline: Annotated[
@@ -107,7 +134,7 @@ def rebuild(
     keep: Keep = None,
     json: Json = False,
 ) -> None:
-    """Restore every node that has media, and wait.
+    """Rebuild every replaced or out-of-date disk, and wait.
 
     Example: nestraid rebuild demo --priority 0.2
     """
@@ -125,7 +152,9 @@ def rebuild(
         if out := [
             member.node for member in status.members if member.state not in ("optimal", "stale", "rebuilding")
         ]:
-            print(f"Without media: {', '.join(out[:8])}{' and more' * (len(out) > 8)}; see `nestraid replace`")
+            print(
+                f"Still out of service: {', '.join(out[:8])}{' and more' * (len(out) > 8)}; see `nestraid replace`"
+            )
     raise typer.Exit(int(status.lost_bytes > 0))
 
 

@@ -17,8 +17,8 @@ from nestraid.faults import store
 from nestraid.faults.model import Fault
 from nestraid.layout.notation import parse
 from nestraid.layout.tree import Layout
-from nestraid.meta.assemble import examine
-from nestraid.upkeep.files import sync_directory
+from nestraid.meta.found import examine
+from nestraid.stored import sync_directory
 from nestraid.upkeep.image import ImageReport
 from nestraid.upkeep.status import Status
 

@@ -1,20 +1,18 @@
 """An adopted Linux md array behind the interface of `Array`. It is read-only, and `md` does the reading."""
 
 import contextlib
-import operator
 import os
 import threading
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from pathlib import Path
 
 import msgspec
 import numpy as np
 
-from nestraid.array import Array
+from nestraid.backend import Backend
 from nestraid.devices.device import Bytes
-from nestraid.environment import Environment, Progress, no_progress
+from nestraid.environment import Progress
 from nestraid.errors import DataLoss, NestraidError, UsageError
-from nestraid.faults.model import Fault
 from nestraid.md import adoption, checking
 from nestraid.md.adoption import adopt, adopted_status
 from nestraid.md.export import export
@@ -24,15 +22,13 @@ from nestraid.upkeep.image import ImageReport
 from nestraid.upkeep.scrub import ScrubReport
 from nestraid.upkeep.status import Status
 
-__all__ = ["AdoptedArray", "adopt", "adopted_status"]
+__all__ = ["Adopted", "adopt", "adopted_status"]
 
 
-class AdoptedArray(Array):
-    read_only = True
-
-    def _assemble(
-        self, stack: contextlib.ExitStack, force: bool, keep: str | None, environment: Environment
-    ) -> None:
+class Adopted(Backend):
+    def __init__(self, path: Path, stack: contextlib.ExitStack, force: bool) -> None:
+        super().__init__(path)
+        self.why_read_only = f"{path} is an adopted md array, which is read-only; export it, and import the image"
         stack.enter_context(files.held_directory(self.path))
         self._md = found = stack.enter_context(adoption.opened(self.path))
         if not force:
@@ -68,20 +64,16 @@ class AdoptedArray(Array):
             self._open = False
             self._idle.wait_for(lambda: not self._readers)
 
-    def _transfer(self, writing: bool, offset: int, view: Bytes) -> None:
-        if writing:
-            self._refuse()
-        self._check_range(offset := operator.index(offset), len(view))
+    def read_into(self, offset: int, buffer: Bytes) -> None:
         with self._reading():
-            if lost := self._volume.read_into(offset, view):
+            if lost := self._volume.read_into(offset, buffer):
                 raise DataLoss(lost.extents())
 
     def read(self, offset: int, length: int) -> bytes:
-        self._check_range(operator.index(offset), operator.index(length))
         self.read_into(offset, buffer := np.empty(length, np.uint8))
         return buffer.tobytes()
 
-    def export_image(self, fd: int, *, skip_lost: bool = False, progress: Progress = no_progress) -> ImageReport:
+    def export_image(self, fd: int, skip_lost: bool, progress: Progress) -> ImageReport:
         with self._reading():
             if any(os.path.sameopenfile(fd, image.fd) for image in self._md.images):
                 raise UsageError("the image is one of the array's own members; name another file")
@@ -89,11 +81,9 @@ class AdoptedArray(Array):
             raise NestraidError("the array has lost data; --skip-lost exports the rest, with zeros in its place")
         return export(self.read_into, self.size, fd, skip_lost, progress)
 
-    def scrub(
-        self, repair: bool = False, *, trust_data: bool = False, progress: Progress = no_progress
-    ) -> ScrubReport:
+    def scrub(self, repair: bool, trust_data: bool, progress: Progress) -> ScrubReport:
         if repair or trust_data:
-            self._refuse()
+            raise UsageError(self.why_read_only)
 
         def advance(done: int, total: int) -> None:
             self._check_open()
@@ -105,38 +95,6 @@ class AdoptedArray(Array):
     def status(self) -> Status:
         return msgspec.structs.replace(self._md.status(), running=self.running)
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise UsageError(f"{self.path} is an adopted md array, which is read-only; export it, and import the image")
-
-    write = trim = fail = replace = readd = renew = rebuild = start_rebuild = finish_rebuild = _refuse
-    import_image = inject = clear_fault = define_domain = _refuse
-
-    def faults(self) -> list[Fault]:
-        return []
-
-    def domains(self) -> dict[str, list[str]]:
-        return {}
-
-    def traffic(self) -> list[tuple[int, int]]:
-        raise UsageError(f"{self.path} is an adopted md array, whose traffic is not metered")
-
-    def tick(self, wait: bool = True) -> bool:
-        return False
-
     @property
     def running(self) -> bool:
         return self._open
-
-    @property
-    def may_stall(self) -> bool:
-        return False
-
-    @property
-    def pacer(self) -> None:
-        return None
-
-    def flush(self) -> None:
-        """Nothing is written."""
-
-    def end_waits(self) -> None:
-        """Nothing waits."""

@@ -35,11 +35,16 @@ class Ranges(msgspec.Struct, frozen=True, array_like=True):
         return zip(self.bounds[::2], self.bounds[1::2], strict=True)
 
     def __or__(self, other: "Ranges") -> "Ranges":
-        return Ranges.of([*self, *other])
+        return self.plus(*other.bounds) if len(other) == 1 else Ranges.of([*self, *other])
 
     def __sub__(self, other: "Ranges") -> "Ranges":
+        if len(other) == 1:
+            return self.minus(*other.bounds)
         gaps = (-FOREVER, *other.bounds, FOREVER)
         return Ranges(tuple(bound for gap in Ranges(gaps) for bound in self.within(*gap).bounds))
+
+    def __and__(self, other: "Ranges") -> "Ranges":
+        return Ranges(tuple(bound for pair in other for bound in self.within(*pair).bounds))
 
     @property
     def total(self) -> int:
@@ -65,7 +70,7 @@ class Ranges(msgspec.Struct, frozen=True, array_like=True):
         return Ranges((start,) * (left % 2) + self.bounds[left:right] + (end,) * (right % 2))
 
     def shifted(self, by: int) -> "Ranges":
-        return Ranges(tuple(bound + by for bound in self.bounds))
+        return Ranges(tuple(bound + by for bound in self.bounds)) if by else self
 
     def aligned(self, unit: int) -> "Ranges":
         """Return the whole units that the ranges touch."""

@@ -4,6 +4,7 @@ import time
 import pytest
 
 from nestraid import NestraidError, UsageError
+from nestraid.array import session_of
 from nestraid.environment import Environment
 from support import CHUNK, assert_sound, fill, flip, lost_of, member, put, reopened, states, stepped, whole
 
@@ -37,7 +38,7 @@ def test_a_dropout_returns_and_catches_up_on_the_changes_only(make):
     environment.clock.seconds += 2
     while array.tick():
         pass
-    assert array.status().last_rebuild.bytes_written == CHUNK
+    assert array.status().last_rebuild.bytes_written == 512  # The one sector that it missed.
     assert_sound(array, content)
 
 
@@ -203,9 +204,9 @@ def test_clearing_a_hang_lets_the_request_go_on(make):
 def test_without_faults_no_disk_has_a_layer(make):
     array = make("5:3")
     for fault in (array.inject("1", "slow"), array.inject("array", "volatile-cache")):
-        assert array._engine.members.view.layered
+        assert session_of(array).engine.members.damage.layered
         array.clear_fault(fault.id)
-    assert not array._engine.members.view.layered
+    assert not session_of(array).engine.members.damage.layered
 
 
 @pytest.mark.parametrize(

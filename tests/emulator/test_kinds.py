@@ -8,6 +8,7 @@ import shutil
 import pytest
 
 from nestraid import UsageError
+from nestraid.array import session_of
 from nestraid.layout.codefile import read_layout
 from nestraid.layout.kinds import KINDS
 from nestraid.layout.notation import parse
@@ -77,7 +78,7 @@ def test_contract(make, layout):
         random_io()
     for disks in filter(None, failure_sets(tree, rng)):
         names = [tree.disks[disk].name for disk in disks]
-        array._media.fail(names)  # Unlike `Array.fail`, this calls no spare.
+        session_of(array).fail(names, spares=False)
         lost = lost_of(array, content)
         assert (not lost, lost) == (survivable(tree, disks), array.status().lost)
         assert array.status().lost_bytes == sum(length for _, length in lost)

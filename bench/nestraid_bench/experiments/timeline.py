@@ -5,6 +5,7 @@ import threading
 from collections import deque
 
 from nestraid import DataLoss, NestraidError
+from nestraid.array import backend_of
 from nestraid.units import parse_duration
 from nestraid_bench.experiments.scenario import Step
 from nestraid_bench.experiments.subject import Subject
@@ -28,7 +29,7 @@ class Timeline:
             with subject.surviving():
                 self._do(step)
         with subject.surviving():
-            return subject.array.tick(wait)
+            return backend_of(subject.array).tick(wait)
         return True  # The power was cut, and the array has been opened again.
 
     def finish(self) -> None:

@@ -23,6 +23,9 @@ class Placing(NamedTuple):
         stripe, rest = divmod(max(0, disk_offset - self.start), self.stride * self.chunk)
         return stripe * self.chunk + min(rest, self.chunk)
 
+    def band_ranges(self, on_disk: Ranges) -> Ranges:
+        return Ranges.of((self.in_band(start), self.in_band(end)) for start, end in on_disk)
+
     def runs(self, start: int, end: int) -> Iterator[tuple[int, int]]:
         """Cut a range of the band where it is not contiguous on the disk."""
         while start < end:
@@ -40,16 +43,16 @@ class Band(NamedTuple):
     placing: Placing
 
     def read_into(self, offset: int, buffer: Bytes, verify: bool = True) -> None:
-        bad, cause = Ranges(), ""
+        bad, cause, lasting = Ranges(), "", True
         for start, end in self.placing.runs(offset, offset + len(buffer)):
             there = self.placing.on_disk(start)
             try:
                 self.disk.read_into(there, buffer[start - offset : end - offset], verify)
             except Unreadable as error:
-                bad |= Ranges.of((self.placing.in_band(a), self.placing.in_band(b)) for a, b in error.ranges)
-                cause = error.cause
+                bad |= self.placing.band_ranges(error.ranges)
+                cause, lasting = error.cause, lasting and error.lasting
         if cause:
-            raise Unreadable(bad, cause)
+            raise Unreadable(bad, cause, lasting)
 
     def write(self, offset: int, data: Bytes) -> None:
         for start, end in self.placing.runs(offset, offset + len(data)):

@@ -19,9 +19,11 @@ class DiskError(Exception):
 class Unreadable(DiskError):
     """These ranges cannot be read. The rest of the buffer is valid."""
 
-    def __init__(self, ranges: Ranges, cause: str = "media") -> None:
+    def __init__(self, ranges: Ranges, cause: str = "media", lasting: bool = True) -> None:
         super().__init__(cause)
         self.ranges, self.cause = ranges, cause
+        self.lasting = lasting
+        """False where the error may pass, so that the bytes must not be given up."""
 
 
 class Transient(DiskError):
@@ -34,6 +36,10 @@ class Gone(DiskError):
     def __init__(self, cause: str, state: str = "failed") -> None:
         super().__init__(cause)
         self.state = state
+
+
+class DroppedWrites(Gone):
+    """The host has thrown away writes that were not flushed. A later flush would succeed, and prove nothing."""
 
 
 class Device(Protocol):
@@ -57,6 +63,8 @@ class Medium:
     fd = -1
     stalls = False
     """Whether a call may take long."""
+    forgets = False
+    """Whether writes that are not flushed may vanish while the array runs on."""
     native = False
     """Whether bare system calls on `fd` may stand in for the methods."""
     direct_fd: int | None = None

@@ -8,24 +8,32 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from nestraid.devices.device import Bytes, Gone, Medium, Unreadable
+from nestraid.devices.device import Bytes, DroppedWrites, Gone, Medium, Unreadable, read_bytes
 from nestraid.errors import ArrayBusy
 from nestraid.ranges import FOREVER, Ranges
 
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
 KEEP_SIZE, _PUNCH_HOLE = 1, 2
 PAGE = 4096
+_DURABLE = getattr(os, "RWF_DSYNC", 0)
+"""The flag that makes one write durable. A Python built against an old C library lacks it."""
 
 _fallocate = ctypes.CDLL(None, use_errno=True).fallocate
 _fallocate.argtypes = [ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64]
 
 
 def hold(fd: int, path: Path) -> None:
-    """Take the lock by which one process holds an array. Closing `fd` releases it."""
+    """Take the lock by which one process holds an array. `release` ends it."""
     try:
         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         raise ArrayBusy(f"{path} is in use by another process; unmount or close the array there") from None
+
+
+def release(fd: int) -> None:
+    """Close a descriptor that may be held. Closing alone would leave the lock with any forked child."""
+    fcntl.flock(fd, fcntl.LOCK_UN)
+    os.close(fd)
 
 
 class MemberFile(Medium):
@@ -53,7 +61,7 @@ class MemberFile(Medium):
             raise
 
     def close(self) -> None:
-        os.close(self.fd)
+        release(self.fd)
         if self.direct_fd is not None:
             os.close(self.direct_fd)
         self.fd, self.direct_fd = -1, None
@@ -117,9 +125,11 @@ class MemberFile(Medium):
                 self.check_size()
             done = 0
             while done < len(data):
-                done += os.pwritev(self.fd, [data[done:].data], offset + done, os.RWF_DSYNC if durable else 0)
+                done += os.pwritev(self.fd, [data[done:].data], offset + done, _DURABLE if durable else 0)
             if offset % PAGE:
                 self.check_size()
+        if durable and not _DURABLE:
+            self.flush()
 
     def punch(self, offset: int, length: int) -> None:
         _fallocate(self.fd, KEEP_SIZE | _PUNCH_HOLE, offset, length)  # Where it fails, the zeros stay.
@@ -131,15 +141,21 @@ class MemberFile(Medium):
             return offset
 
     def reserve(self, offset: int, length: int) -> None:
-        """Allocate a range, so that a full host shows before the write and not in its middle."""
-        if _fallocate(self.fd, KEEP_SIZE, offset, length) and (code := ctypes.get_errno()) in NO_SPACE:
+        """Allocate a range, so that a full host shows before the write and not in its middle.
+
+        Without `fallocate` the range is written with what it holds, so nobody else may be writing it.
+        """
+        code = ctypes.get_errno() if _fallocate(self.fd, KEEP_SIZE, offset, length) else 0
+        if code in NO_SPACE:
             raise OSError(code, os.strerror(code), str(self.path))
+        if code == errno.EOPNOTSUPP and self.next_hole(offset) < offset + length:
+            self.write(offset, read_bytes(self, offset, length))
 
     def flush(self) -> None:
         try:
             os.fdatasync(self.fd)
         except OSError as error:  # Linux reports this once and drops the pages: a retry would lie.
-            raise Gone(str(error.strerror)) from error
+            raise DroppedWrites(str(error.strerror)) from error
 
     def next_data(self, offset: int) -> int:
         with self._failing():

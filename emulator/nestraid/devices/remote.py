@@ -67,7 +67,7 @@ def read_link(path: Path) -> str:
 class Remote(Medium):
     """One request at a time. A lost connection is final, since unflushed writes may have gone with it."""
 
-    stalls = True
+    stalls = forgets = True
 
     def __init__(self, path: Path, uri: str) -> None:
         self.path, self.uri, self._lock = path, uri, threading.Lock()
@@ -147,7 +147,7 @@ class Remote(Medium):
 
     def read_into(self, offset: int, buffer: Bytes) -> None:
         if bad := self._read(offset, buffer):
-            raise Unreadable(bad)
+            raise Unreadable(bad, lasting=False)  # The server does not say why.
 
     def _read(self, offset: int, buffer: Bytes) -> Ranges:
         """The server names no range, so halve a read that fails down to pages."""

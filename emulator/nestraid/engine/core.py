@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from nestraid.engine.requests import Requests
 from nestraid.errors import DataLoss
 from nestraid.plan import planner as steps
 from nestraid.ranges import Ranges
+from nestraid.state.damagemap import union
 from nestraid.timing.pacer import Pacer
 
 _loading = threading.Lock()
@@ -71,14 +72,18 @@ class Engine:
     def transfer(self, writing: bool, offset: int, length: int, address: int, punching: bool = False) -> None:
         """Move bytes between the array and memory. All that can be moved is, before `DataLoss` is raised."""
         requests, self._requested = self._requests, True
-        if requests.has_short_way and not punching and requests.at_once(writing, offset, length, address):
-            return
-        with self.timed():
-            outcome = requests.transfer(writing, offset, length, address, punching)
-        if outcome.unreadable and not self.members.read_only:
-            self._repair_in_passing(outcome.unreadable)
-        if outcome.lost:
-            raise DataLoss(Ranges.of(outcome.lost).within(offset, offset + length).extents())
+        try:
+            if requests.has_short_way and not punching and requests.at_once(writing, offset, length, address):
+                return
+            with self.timed():
+                outcome = requests.transfer(writing, offset, length, address, punching)
+            if outcome.unreadable:
+                self._repair_in_passing(outcome.unreadable)
+        except BaseException:
+            self.locks.release_own()
+            raise
+        if outcome.lost and (lost := Ranges.of(outcome.lost).within(offset, offset + length)):
+            raise DataLoss(lost.extents())
 
     def _repair_in_passing(self, unreadable: dict[int, Ranges]) -> None:
         for start, end in union(unreadable):
@@ -100,15 +105,14 @@ class Engine:
             if bad := ranges - good:
                 unrepaired[band] = bad
                 members.note_defects(band, self._still_unreadable(band, bad))
-            good -= members.view.stale.get(band, Ranges())  # There the write has failed.
-            if good and band not in members.view.absent:
+            if good and band not in members.damage.absent:
                 members.report("repaired", band, good)
         return unrepaired
 
     def _still_unreadable(self, band: int, ranges: Ranges) -> Ranges:
         """Leave out what a write has cured since the read failed."""
         bad = Ranges()
-        for start, end in ranges if band not in self.members.view.absent else ():
+        for start, end in ranges if band not in self.members.damage.absent else ():
             try:
                 self.members.band(band).read_into(start, np.empty(end - start, np.uint8))
             except Unreadable as error:
@@ -121,7 +125,7 @@ class Engine:
         """Return the offset up to which all these bands that are in service hold only zeros."""
         found = self.config.span
         for band in bands:
-            if band not in self.members.view.absent:
+            if band not in self.members.damage.absent:
                 try:
                     found = min(found, self.members.band(band).next_data(offset))
                 except DiskError:
@@ -130,24 +134,16 @@ class Engine:
                     return offset
         return max(offset, found - found % self._chunk)
 
-    @contextlib.contextmanager
-    def changing(self) -> Iterator[None]:
-        """Hold the members' state, while requests go on."""
-        with self.members.mutex:
-            if self.locks.refusal:
-                raise self.locks.refusal()
-            yield
+    def changing(self) -> contextlib.AbstractContextManager[object]:
+        """Hold the members' state, while requests go on. The lock itself is returned: no interrupt can leak it."""
+        if self.locks.refusal:
+            raise self.locks.refusal()
+        return self.members.mutex
 
-    @contextlib.contextmanager
-    def quiet(self) -> Iterator[None]:
-        """Hold the members' state with no request under way."""
-        with self.locks.held(), self.members.mutex:
-            yield
+    def quiet(self) -> contextlib.AbstractContextManager[None]:
+        """Hold all stripes, so that no request is under way."""
+        return self.locks.held()
 
 
 def _within(ranges: dict[int, Ranges], start: int, end: int) -> dict[int, Ranges]:
     return {band: part for band, whole in ranges.items() if (part := whole.within(start, end))}
-
-
-def union(ranges: dict[int, Ranges]) -> Ranges:
-    return Ranges.of(pair for disk_ranges in ranges.values() for pair in disk_ranges)

@@ -5,18 +5,24 @@ loaded and stored. A read that fails adds to the damage, and its piece is planne
 holds the job's stripes.
 """
 
+import errno
 from collections import Counter
 
 from nestraid.devices.device import DiskError, Gone, Unreadable
+from nestraid.devices.held import MOST_HELD_BYTES
 from nestraid.engine import abi
 from nestraid.engine.executor import SCRATCH_BYTES, CountingExecutor, Executor, Failure
 from nestraid.engine.intent import Journal, Marks
-from nestraid.engine.members import Members
-from nestraid.errors import DataLoss, NestraidError, PowerCut
-from nestraid.plan.planner import Damage, Plan, Planner, Route, Step, Zone
-from nestraid.plan.program import Place
+from nestraid.engine.members import Members, Piece
+from nestraid.engine.probe import probe
+from nestraid.errors import NestraidError, PowerCut
+from nestraid.plan.damage import Damage
+from nestraid.plan.planner import Plan, Planner, Route, Step, Zone
+from nestraid.plan.program import Place, Transfer
 from nestraid.plan.traffic import Traffic
 from nestraid.ranges import Ranges
+from nestraid.state.damagemap import DamageMap, merged
+from nestraid.state.machine import Lag
 from nestraid.timing.pacer import Pacer
 
 BATCH_BYTES = 4 << 20
@@ -29,6 +35,13 @@ class Job:
     """What to do, and on return what came of it."""
 
     for_user = punching = False
+    trusting: bool | None = None
+    """Whether it decodes from torn stripes. By default, as the user has chosen."""
+    destroyed: dict[int, Ranges] | None = None
+    """Once a write has had to ask: the unreadable ranges that will stay so."""
+    unserved = Ranges()
+    """The offsets of the array that could not be read back after one of its writes had failed."""
+    probed: tuple[tuple[int, int], ...] = ()
 
     def __init__(self, batch: int, unreadable: dict[int, Ranges] | None = None) -> None:
         self.batch = batch
@@ -36,12 +49,15 @@ class Job:
         self.unreadable = unreadable or {}
         """Where reads have failed, or are not to be believed."""
 
-    def plan(self, planner: Planner, start: int, rows: int, damage: Damage) -> tuple[Plan, int]:
-        """Return the plan for `rows` stripes from band offset `start`, and the address of its slot 0."""
+    def plan(self, planner: Planner, start: int, stripes: int, damage: Damage) -> tuple[Plan, int]:
+        """Return the plan for some stripes from band offset `start`, and the address of its buffer 0."""
         raise NotImplementedError
 
     def done(self, plan: Plan, start: int, width: int) -> None:
         """Take note of a piece that has run."""
+
+    def not_written(self, band: int, ranges: Ranges) -> None:
+        """Take note of a write that has failed, and was only to restore what should be there."""
 
     def count(self, plans: list[Plan], width: int) -> None:
         """Take note of pieces that have run with nothing to report."""
@@ -74,47 +90,73 @@ class DataPath:
     def run(self, job: Job, start: int, end: int) -> None:
         chunk, members, batch = self._chunk, self._members, job.batch
         while start < end:
-            damage, stop = members.view.damage_at(start, job.unreadable)
+            damage, stop = members.damage.damage_at(start, job.unreadable, job.destroyed, job.trusting)
             length = (stop if stop < end else end) - start
             if length < chunk or start % chunk:
-                rows, width = 1, min(length, chunk - start % chunk)
+                stripes, width = 1, min(length, chunk - start % chunk)
             else:
-                rows, width = min(length // chunk, batch), chunk
-            plan, user = job.plan(self._planner, start, rows, damage)
+                stripes, width = min(length // chunk, batch), chunk
+            plan, user = job.plan(self._planner, start, stripes, damage)
             program = plan.program
-            if program.scratch_slots * width > SCRATCH_BYTES:
-                if rows > 1:
-                    batch = rows // 2
+            if program.scratch_buffers * width > SCRATCH_BYTES:
+                if stripes > 1:
+                    batch = stripes // 2
                     continue
-                width = min(width, max(4096, SCRATCH_BYTES // program.scratch_slots & -4096))
+                width = min(width, max(4096, SCRATCH_BYTES // program.scratch_buffers & -4096))
+            stop = start + (stripes - 1) * chunk + width
+            if not plan.routine and self._learns_more(job, plan, damage, start, stop):
+                continue
             if failures := self.executor.load(program, user, start, width):
                 self._after_failed_reads(job, failures)
-            elif not program.writes or self._store(plan, start, width, start + (rows - 1) * chunk + width):
+            elif not program.writes or self._store(job, plan, start, width, stop):
                 job.done(plan, start, width)
                 if job.punching:
                     self.executor.punch_zeros(program)
                 if plan.traffic:
                     self._observe(job.for_user, plan, start, width)
-                start += (rows - 1) * chunk + width
+                start = stop
+
+    def _learns_more(self, job: Job, plan: Plan, damage: Damage, start: int, end: int) -> bool:
+        """Look closer at the damage where a write's cost depends on it. Return whether to plan anew.
+
+        A first plan takes every disk that is out or unreadable for one that may come back, and every
+        other for sound. So it may refuse for the sake of bytes that are gone anyway. And it may leave
+        a check behind that a known defect still needs.
+        """
+        suspects = set(damage.unreadable if plan.refused else ())
+        if plan.changes and plan.missed:
+            defects = self._members.damage.defects
+            suspects.update(band for band, ranges in defects.items() if ranges.within(start, end))
+        suspects = {band for band in suspects if (band, start) not in job.probed}
+        if not suspects and (not plan.refused or job.destroyed is not None):
+            return False
+        job.destroyed = job.destroyed or {}
+        for band in sorted(suspects):
+            job.probed += ((band, start),)
+            unreadable, destroyed = probe(self._members.band(band), start, end)
+            if unreadable := job.unreadable.pop(band, Ranges()).minus(start, end) | unreadable:
+                job.unreadable[band] = unreadable
+            job.destroyed = merged(job.destroyed, {band: destroyed})
+        return True
 
     def stream(self, job: Job, start: int, end: int) -> int:
         """Do the beginning of a job that changes no codeword by one compiled call, and return how far it got.
 
         It stops before the first stripe with anything to report, and leaves that to `run`.
         """
-        members, chunk, view = self._members, self._chunk, self._members.view
-        damage, stop = view.damage_at(start, job.unreadable)
-        rows, plans = max(1, job.batch // 2), list[Plan]()
-        step = rows * chunk
+        members, chunk, layered = self._members, self._chunk, self._members.damage.layered
+        damage, stop = members.damage.damage_at(start, job.unreadable, None, job.trusting)
+        stripes, plans = max(1, job.batch // 2), list[Plan]()
+        step = stripes * chunk
         for at in range(start, min(stop, end) - step + 1, step) if not (self._pacer or start % chunk) else ():
-            plan = job.plan(self._planner, at, rows, damage)[0]
-            if plan.lost or plan.program.mask & view.layered or plan.program.scratch_slots * chunk > SCRATCH_BYTES:
+            plan = job.plan(self._planner, at, stripes, damage)[0]
+            if plan.lost or plan.program.mask & layered or plan.program.scratch_buffers * chunk > SCRATCH_BYTES:
                 break
             plans.append(plan)
         done = self.executor.stream([plan.program for plan in plans], start, step) if plans else 0
         if done:  # Where nothing is lost, each stripe heals the same bands.
             if healed := {band for band, _ in plans[0].healed}:
-                members.mark_current((band, start, start + done * step) for band in healed)
+                members.catch_up(dict.fromkeys(healed, Ranges((start, start + done * step))))
             job.count(plans[:done], chunk)
         return start + done * step
 
@@ -123,25 +165,27 @@ class DataPath:
     ) -> bool:
         """Do a user's request within one chunk by one compiled call, if nothing has to be announced or recorded.
 
-        Return False, with nothing written, if it has to go through `run`.
+        Return False if it has to go through `run`.
         """
         members = self._members
-        view = members.view
-        if view.stale or members.shunned:
+        damage = members.damage
+        if damage.patchy or members.shunned:
             return False
-        plan = self._planner.plan(step, start // self._chunk, 1, view.whole_disks, zone, cell, 1, route)
+        plan = self._planner.plan(step, start // self._chunk, 1, damage.whole_disks, zone, cell, 1, route)
         program = plan.program
-        if not plan.routine or program.mask & view.layered:
+        if not plan.routine or program.mask & damage.layered:
             return False
         if plan.changes and (
-            members.pending or self._journal or not self._marks.covers(program.written_mask, start)
+            not members.writable or self._journal or not self._marks.covers(program.written_mask, start)
         ):
             return False
         status = self.executor.run(program, _ALL_PHASES, user, start, width)
         if status == abi.READ_FAILED:
             return False
-        if status or (plan.changes and members.view is not view):
-            self._write(plan, start, width, start + width)  # It finds out what went wrong, and records that.
+        if status or (plan.changes and members.damage.absent != damage.absent):
+            self._write(job := Job(1), plan, start, width, start + width)  # It finds out what went wrong.
+            if job.unserved:
+                return False
         if plan.traffic:
             self._observe(True, plan, start, width)
         return True
@@ -154,98 +198,126 @@ class DataPath:
 
     def _after_failed_reads(self, job: Job, failures: list[Failure]) -> None:
         members = self._members
-        for band, start, end, error in failures:
+        for (band, _, _), start, end, error in failures:
             if not isinstance(error, DiskError):
                 raise error
-            if not self._retired(band, error):
+            if self._retired(band, error):
+                members.save()
+            else:
                 bad = error.ranges if isinstance(error, Unreadable) else Ranges((start, end))
                 job.unreadable[band] = job.unreadable.get(band, Ranges()) | bad
                 cause = error.cause if isinstance(error, Unreadable) else "transient"
                 members.report("read-error", band, bad, cause=cause)
 
     def _retired(self, band: int, error: Exception) -> bool:
-        """Count an error. If it ends the service of the band's disk, record that and return True."""
+        """Count an error. If it ends the service of the band's disk, retire it and return True."""
         members = self._members
         if isinstance(error, Gone | Unreadable):
             members.disk(band).errors += 1
         with members.mutex:
-            if band in members.view.absent:
-                return True
             if isinstance(error, Gone):
                 members.retire([members.names[band]], error)
-            elif not members.retire_if_flaky(band):
-                return False
-            members.commit()
-        return True
+            elif members.is_flaky(band):
+                members.retire([members.names[band]], Gone("too many transient errors"))
+            return band in members.damage.absent
 
-    def _store(self, plan: Plan, start: int, width: int, end: int) -> bool:
+    def _store(self, job: Job, plan: Plan, start: int, width: int, end: int) -> bool:
         """Write a loaded plan. Return False if nothing was written, and it must be planned anew."""
-        if self._journal and plan.changes:
+        journal = self._journal
+        if journal and plan.changes:
             with self._members.mutex:
-                if not self._announce(plan, start, width, end) or not self._journal.log(plan.program, start, end):
+                written = [(t.band, t.nth + n) for t in plan.program.writes for n in range(len(t.buffers))]
+                changed = self._ranges(written + plan.missed, start, width)
+                if not self._announce(plan, start, width, end) or not journal.log(
+                    plan.program, start, end, changed
+                ):
                     return False
-                self._write(plan, start, width, end)
-                self._members.pending = False
+                self._write(job, plan, start, width, end)
+                journal.unfinished = False
         elif plan.changes and not self._announce(plan, start, width, end):
             return False
         else:
-            self._write(plan, start, width, end)
+            self._write(job, plan, start, width, end)
         return True
 
     def _announce(self, plan: Plan, start: int, width: int, end: int) -> bool:
+        """Do what must be durable before a write. Return False if a disk has left, so that the plan is void."""
         members = self._members
-        if (plan.voided or plan.healed) and members.too_fragmented():
+        if not plan.routine and not members.make_room():
             raise NestraidError("too many scattered ranges are lost; overwrite them in large pieces")
-        if members.pending:
+        if plan.program.written_mask & members.damage.layered:
+            self._refuse_if_too_much_is_held(plan)
+        if not members.writable:
             members.ready_to_write()
-        if not self._marks.mark(plan.program.written_mask, start, end):
+        if not self._marks.mark(plan.program.written_mask, start, end) or self._left(plan):
             return False
         if plan.voided:
-            members.mark_stale(self._ranges(plan.voided, start, width))
+            members.void(self._ranges(plan.voided, start, width))
             members.ready_to_write()
         return True
 
-    def _write(self, plan: Plan, start: int, width: int, end: int) -> None:
-        members = self._members
-        if plan.missed:
-            whole = start - start % self._chunk
-            members.mark_stale(self._ranges(plan.missed, whole, self._chunk))
-        view = members.view
+    def _refuse_if_too_much_is_held(self, plan: Plan) -> None:
+        for transfer in plan.program.writes:
+            if self._members.disk(transfer.band).held.ranges.total > MOST_HELD_BYTES:
+                name = self._members.names[transfer.band]
+                raise OSError(errno.EIO, f"disk {name} takes no writes; mend it and rebuild, or replace it")
+
+    def _left(self, plan: Plan) -> list[Transfer]:
+        """Return the plan's writes to disks that have left since it was made."""
+        absent = self._members.damage.absent
+        return [transfer for transfer in plan.program.writes if transfer.band in absent] if absent else []
+
+    def _write(self, job: Job, plan: Plan, start: int, width: int, end: int) -> None:
         try:
-            failures = self.executor.store(plan.program)
-        except BaseException:
-            self.executor.store(plan.program)  # An interrupt must not leave a stripe half written.
+            self._deliver(job, plan, start, width, end)
+        except BaseException as error:
+            if not getattr(error, "errno", None):  # An interrupt must not leave a stripe half written.
+                self._deliver(job, plan, start, width, end)
             raise
+
+    def _deliver(self, job: Job, plan: Plan, start: int, width: int, end: int) -> None:
+        members, pinning = self._members, bool(self._journal and plan.changes)
+        if plan.missed:
+            members.miss(self._ranges(plan.missed, start, width))
+        try:
+            if pinning:
+                members.epoch_pinned = True
+            failures = self.executor.store(plan.program)
+        finally:
+            if pinning:
+                members.epoch_pinned = False
         if plan.healed:
-            failed = {failure[0] for failure in failures}
-            with members.mutex:
-                members.mark_current(self._ranges([p for p in plan.healed if p[0] not in failed], start, width))
-                members.cured |= plan.changes
-        if failures or view.absent or members.view is not view:
-            self._after_writes(plan, failures, start, end)
+            failed = {failure.transfer.band for failure in failures}
+            healed = self._ranges([place for place in plan.healed if place[0] not in failed], start, width)
+            members.catch_up(healed, Lag.UNTIL_FLUSH if plan.changes else Lag.HARMLESS)
+        if failures or self._left(plan):
+            self._after_writes(job, plan, failures, Ranges((start, end)))
 
-    def _ranges(self, places: list[Place], start: int, width: int) -> list[tuple[int, int, int]]:
-        chunk = self._chunk
-        return [(band, start + row * chunk, start + row * chunk + width) for band, row in places]
+    def _ranges(self, places: list[Place], start: int, width: int) -> dict[int, Ranges]:
+        pairs: dict[int, list[tuple[int, int]]] = {}
+        for band, nth in places:
+            pairs.setdefault(band, []).append((start + nth * self._chunk, start + nth * self._chunk + width))
+        return {band: Ranges.of(each) for band, each in pairs.items()}
 
-    def _after_writes(self, plan: Plan, failures: list[Failure], start: int, end: int) -> None:
-        """Record each write that failed, or went to a disk that has left meanwhile."""
+    def _after_writes(self, job: Job, plan: Plan, failures: list[Failure], area: Ranges) -> None:
+        """Account for each write that failed, or went to a disk that has left meanwhile."""
         members = self._members
-        left = [transfer.band for transfer in plan.program.writes if transfer.band in members.view.absent]
-        if not failures and not left:
-            return
-        if any(isinstance(error, PowerCut) for *_, error in failures):
+        if any(isinstance(failure.error, PowerCut) for failure in failures):
             raise PowerCut
+        hosts = [failure.error for failure in failures if not isinstance(failure.error, DiskError)]
         with members.mutex:
-            members.mark_stale([(band, start, end) for band in left] + [failure[:3] for failure in failures])
-            for band, first, last, error in failures:
+            for (band, _, _), first, last, error in failures:
                 if not self._retired(band, error):
-                    members.change(members.names[band], rebuilding=True)
-                    members.wake.set()
                     members.report("write-error", band, Ranges((first, last)))
-            members.commit()
-        for *_, error in failures:
-            if not isinstance(error, DiskError):
-                raise error
-        if plan.changes and (lost := Ranges.of(members.view.lost(Ranges((start, end))))):
-            raise DataLoss(lost.extents())
+                    job.not_written(band, Ranges((first, last)))
+            transfers = [failure.transfer for failure in failures]
+            transfers += [transfer for transfer in self._left(plan) if transfer not in transfers]
+            # A rebuild or a repair changes no codeword, so where it fails all is as it was.
+            pieces = [Piece(members.names[t.band], *run) for t in transfers for run in self.executor.on_disk(t)]
+            averted = members.undelivered(pieces, job.unreadable, hold=bool(hosts)) if plan.changes else None
+            members.save()
+        if hosts:
+            raise hosts[0]
+        if plan.changes:
+            damage = DamageMap.of(members.config, averted) if averted else members.damage
+            job.unserved |= Ranges.of(damage.lost(area))

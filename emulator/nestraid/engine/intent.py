@@ -8,10 +8,11 @@ from nestraid.engine.executor import Executor
 from nestraid.engine.locks import StripeLocks
 from nestraid.engine.members import Members
 from nestraid.meta import journal
-from nestraid.meta.bitmap import write_bitmap
+from nestraid.meta.bitmap import region_bytes, write_bitmap
 from nestraid.meta.config import JOURNAL_OFFSET
 from nestraid.plan.program import Program, masked_bands
 from nestraid.ranges import Ranges
+from nestraid.state.damagemap import ByBand
 
 
 class Marks:
@@ -67,11 +68,10 @@ class Marks:
         members = self._members
         if not regions:
             return
-        members.flush()
-        if members.unsaved:
-            members.commit()  # The bits stood for what absent disks have missed.
+        members.flush_quietly()
+        members.save()  # The bits stood for what absent disks have missed.
         mask = 0
-        for region in regions:
+        for region in sorted(regions):
             # A writer notes the region and then looks at the marks; this does the reverse.
             # So either it waits for the mutex and marks anew, or it is seen here.
             bands = members.marks.pop(region)
@@ -79,6 +79,7 @@ class Marks:
                 members.marks[region] = bands
             else:
                 mask |= bands
+        members.unmark(region_bytes(regions - members.marks.keys(), members.config))
         self._store(mask, members.marks, durable=False)
 
     def forget(self, name: str) -> None:
@@ -100,26 +101,27 @@ class Journal:
         self._members, self._executor = members, executor
         self._epoch, self._sequence = "", 0
         self._heads: dict[str, int] = {}
+        self.unfinished = False
+        """From the start of `log` until the write is whole in place. If it is left so, a new epoch must follow."""
 
-    def log(self, program: Program, start: int, end: int) -> bool:
+    def log(self, program: Program, start: int, end: int, changed: ByBand) -> bool:
         """Log the loaded program's writes. Return False if the write must be planned anew."""
         members = self._members
+        if self.unfinished and self._epoch == members.record.epoch:
+            members.commit()
         if self._epoch != members.record.epoch:
             self._epoch, self._sequence, self._heads = members.record.epoch, 0, {}
         extents: dict[str, list[tuple[int, bytes]]] = {}
         for transfer in program.writes:
-            (offset, data), placing = self._executor.content(transfer), members.placings[transfer.band]
-            extents.setdefault(members.names[transfer.band], []).extend(
-                (placing.on_disk(first), data[first - offset : last - offset].tobytes())
-                for first, last in placing.runs(offset, offset + len(data))
-            )
+            runs = [(offset, data.tobytes()) for offset, data in self._executor.on_disk(transfer)]
+            extents.setdefault(members.names[transfer.band], []).extend(runs)
         bands = program.written_mask.to_bytes((program.written_mask.bit_length() + 7) // 8, "little")
+        places = [(band, *pair) for band, ranges in changed.items() for pair in ranges]
         entries = {
-            name: journal.encode(journal.Entry(self._epoch, self._sequence, start, end, bands, parts))
+            name: journal.encode(journal.Entry(self._epoch, self._sequence, start, end, bands, parts, places))
             for name, parts in extents.items()
         }
-        # Until the write is whole, in the logs and in place, only a new epoch may follow it.
-        members.pending = True
+        self.unfinished = True
         for name, entry in entries.items():
             if (
                 self._heads.get(name, 0) + len(entry) > members.config.journal_bytes

@@ -8,7 +8,8 @@ from nestraid.layout.lines import Line
 from nestraid.layout.tree import Node
 from nestraid.meta.config import Config
 from nestraid.plan import planner as steps
-from nestraid.plan.planner import Damage, Plan, Planner, Step, Zone
+from nestraid.plan.damage import Damage
+from nestraid.plan.planner import Plan, Planner, Step, Zone
 from nestraid.ranges import Ranges
 
 
@@ -38,26 +39,26 @@ class Request(Job):
         self._first, self._stop = first, first + count
         self._origin = address - first * chunk - column
 
-    def plan(self, planner: Planner, start: int, rows: int, damage: Damage) -> tuple[Plan, int]:
+    def plan(self, planner: Planner, start: int, stripes: int, damage: Damage) -> tuple[Plan, int]:
         stripe, column = divmod(start, self._chunk)
         zone_start, cells = zone = self._zone
         base = stripe * cells
         first = self._planned = base if base > self._first else self._first
-        count = min(self._stop, base + rows * cells) - first
+        count = min(self._stop, base + stripes * cells) - first
         if self.shunned:
             without = damage._replace(stale=damage.stale | self.shunned - damage.absent)
             damage = (
                 damage
-                if planner.plan(self._step, stripe, rows, without, zone, first - base, count, None).lost
+                if planner.plan(self._step, stripe, stripes, without, zone, first - base, count, None).lost
                 else without
             )
         route = self._router and self._router.route(start, zone_start + first - base, count, damage)
-        plan = planner.plan(self._step, stripe, rows, damage, zone, first - base, count, route)
+        plan = planner.plan(self._step, stripe, stripes, damage, zone, first - base, count, route)
         return plan, self._origin + first * self._chunk + column
 
     def done(self, plan: Plan, start: int, width: int) -> None:
-        for slot, _ in plan.lost:
-            stripe, cell = divmod(self._planned + slot, self._zone[1])
+        for buffer, _ in plan.lost:
+            stripe, cell = divmod(self._planned + buffer, self._zone[1])
             self.lost.append((stripe, self._zone[0] + cell, start % self._chunk, start % self._chunk + width))
 
 
@@ -70,8 +71,8 @@ class DiskJob(Job):
         self.lost: dict[int, Ranges] = {}
         self._chunk, self._step, self._what = config.chunk, step, what
 
-    def plan(self, planner: Planner, start: int, rows: int, damage: Damage) -> tuple[Plan, int]:
-        return planner.plan(self._step, start // self._chunk, rows, damage, self._what), 0
+    def plan(self, planner: Planner, start: int, stripes: int, damage: Damage) -> tuple[Plan, int]:
+        return planner.plan(self._step, start // self._chunk, stripes, damage, self._what), 0
 
     def count(self, plans: list[Plan], width: int) -> None:
         self.bytes_read += width * sum(plan.program.read_cells for plan in plans)
@@ -79,10 +80,13 @@ class DiskJob(Job):
 
     def done(self, plan: Plan, start: int, width: int) -> None:
         self.count([plan], width)
-        for band, row in plan.lost:
-            first = start + row * self._chunk
+        for band, nth in plan.lost:
+            first = start + nth * self._chunk
             band = self._lost_band(band)
             self.lost[band] = self.lost.get(band, Ranges()).plus(first, first + width)
+
+    def not_written(self, band: int, ranges: Ranges) -> None:
+        self.lost[band] = self.lost.get(band, Ranges()) | ranges
 
     def _lost_band(self, named: int) -> int:
         return named
@@ -95,8 +99,8 @@ class Fetch(DiskJob):
         super().__init__(config, batch, steps.fetch, band)
         self._band, self._origin = band, address - start
 
-    def plan(self, planner: Planner, start: int, rows: int, damage: Damage) -> tuple[Plan, int]:
-        return super().plan(planner, start, rows, damage)[0], self._origin + start
+    def plan(self, planner: Planner, start: int, stripes: int, damage: Damage) -> tuple[Plan, int]:
+        return super().plan(planner, start, stripes, damage)[0], self._origin + start
 
     def _lost_band(self, named: int) -> int:
         return self._band
@@ -113,11 +117,11 @@ class Verify(DiskJob):
 
     def done(self, plan: Plan, start: int, width: int) -> None:
         super().done(plan, start, width)
-        for row, line, value in plan.syndromes:
-            syndrome = self._executor.scratch(plan.program.slot(value))
+        for nth, line, value in plan.syndromes:
+            syndrome = self._executor.scratch(plan.program.buffer(value))
             if not syndrome.max():
                 continue
-            first = start + row * self._chunk
+            first = start + nth * self._chunk
             for block in range(first - first % self.block, first + width, self.block):
                 if syndrome[max(0, block - first) : block + self.block - first].any():
                     self.mismatches.setdefault(block, set()).add(line)

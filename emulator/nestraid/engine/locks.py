@@ -2,15 +2,20 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 
 from nestraid.ranges import FOREVER
 
-Claim = tuple[int, int, bool, object]
+Claim = tuple[int, int, bool, int, object]
+"""First stripe, end, whether it excludes others, the owning thread, and what makes it unique."""
 
 
 class StripeLocks:
-    """Readers share; everything that writes a stripe excludes. A thread holds one claim at a time."""
+    """Readers share; everything that writes a stripe excludes. A thread holds one claim at a time.
+
+    A signal's exception can strike between any two lines, also before a `try` or within a `finally`.
+    So each claim names its thread, and whoever catches an exception further out calls `release_own`.
+    """
 
     def __init__(self) -> None:
         self._mutex = threading.Lock()
@@ -21,7 +26,7 @@ class StripeLocks:
         """Once set, makes the error that every later claim gets."""
 
     def acquire(self, start: int, end: int, exclusive: bool) -> Claim:
-        claim = (start, end, exclusive, object())
+        claim = (start, end, exclusive, threading.get_ident(), object())
         with self._mutex:
             self._claims.append(claim)
             if len(self._claims) == 1 and not self.refusal:
@@ -42,7 +47,7 @@ class StripeLocks:
         return claim
 
     def _blocked(self, claim: Claim) -> bool:
-        start, end, exclusive, _ = claim
+        start, end, exclusive, *_ = claim
         for other in self._claims:
             if other is claim:
                 break
@@ -52,9 +57,21 @@ class StripeLocks:
 
     def release(self, claim: Claim) -> None:
         with self._mutex:
-            self._claims.remove(claim)
+            if claim in self._claims:
+                self._claims.remove(claim)
             if self._waiters:
                 self._changed.notify_all()
+
+    def own(self) -> list[Claim]:
+        return [claim for claim in list(self._claims) if claim[3] == threading.get_ident()]
+
+    def release_own(self, keeping: Container[Claim] = ()) -> None:
+        """Release what an interrupt has left this thread holding."""
+        with self._mutex:
+            for claim in self.own():
+                if claim not in keeping:
+                    self._claims.remove(claim)
+            self._changed.notify_all()
 
     @property
     def busy(self) -> bool:
@@ -62,7 +79,7 @@ class StripeLocks:
 
     def being_written(self) -> list[tuple[int, int]]:
         with self._mutex:
-            return [(start, end) for start, end, exclusive, _ in self._claims if exclusive]
+            return [(start, end) for start, end, exclusive, *_ in self._claims if exclusive]
 
     def drain(self) -> None:
         """Wait until every claim is gone. `refusal` is set."""

@@ -1,253 +1,144 @@
-"""The state of every slot of an open array, and its way onto the superblocks.
+"""The one owner of an open array's state. `nestraid.state.machine` has the theory.
 
-Invariants:
-- No user write starts while `pending` is set. So a disk's absence is durable before it misses one.
-- A record never calls a range current before that range is durable: a commit flushes first.
-- What an absent disk misses is in its `stale` set in memory at once. Until the next commit, the
-  bitmap or the journal stands for it.
+Each method here is one thing that can happen to the members. It asks what that would cost where the
+step cannot be undone, takes the transitions, and notes how soon the record must follow.
 Lock order: stripe locks, then `mutex`.
 """
 
-import functools
+import dataclasses
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, cast
 
 import numpy as np
-from msgspec.structs import replace
-from numpy.typing import NDArray
 
-from nestraid.devices.band import Band
-from nestraid.devices.device import DiskError, Gone, Transient, write_bytes
+from nestraid.devices.device import SECTOR, Bytes, DiskError, DroppedWrites, Gone, Transient
 from nestraid.devices.disk import Disk
+from nestraid.devices.held import Held
 from nestraid.engine import abi
-from nestraid.engine.view import View
+from nestraid.engine.rack import Rack
+from nestraid.engine.recorder import Recorder
 from nestraid.environment import Environment
-from nestraid.errors import DataLoss
-from nestraid.meta import superblock
-from nestraid.meta.assemble import Assembly
+from nestraid.errors import DataLoss, NestraidError
+from nestraid.layout.tree import Node
 from nestraid.meta.bitmap import region_bytes
-from nestraid.meta.superblock import Record, Slot
+from nestraid.meta.config import Config
+from nestraid.meta.found import Found
+from nestraid.meta.superblock import Record, Slot, SlotState
 from nestraid.ranges import Ranges
+from nestraid.state import machine
+from nestraid.state.damagemap import ByBand, DamageMap, merged, union
+from nestraid.state.gate import pass_gate
+from nestraid.state.machine import Lag, State
+from nestraid.state.stakes import cost
 
-HISTORY = 32
 TRANSIENT_LIMIT = 32
 """The transient errors after which a disk is failed, if the array can spare it."""
-_MOST_MISSED_RANGES = 512
-_MOST_RECORDED_RANGES = 16384
+_MOST_DEFECTS, _MOST_MISSED_RANGES, _MOST_STALE_RANGES = 4096, 4096, 8192
 
 
-class Members:
-    def __init__(self, directory: Path, assembly: Assembly, disks: dict[str, Disk], environment: Environment):
-        self.directory, self.config, self.environment = directory, assembly.config, environment
-        self.record = assembly.record
-        self.bands = {node.name: node.bands for node in self.config.tree.disks}
-        self.names = [name for name, bands in self.bands.items() for _ in bands]
-        """The disk of each band."""
-        self.placings = [self.config.placing(band) for band in range(len(self.names))]
-        self._rows, self._span = self.config.tree.rows, self.config.span
-        self.disks = disks
-        """The open file of each slot that has one, in service or not."""
-        self.changed = {name: slot for name, slot in assembly.slots.items() if slot != Slot(name)}
-        """The slots that are not as they were created. Replaced as a whole, like `view`."""
-        self.table = np.zeros((len(self.bands), abi.DISK_WORDS), np.int64)
-        self.queues = [0] * len(self.bands)
+class Piece(NamedTuple):
+    """Bytes that a disk should have, from an offset of its data area on."""
+
+    name: str
+    offset: int
+    data: Bytes
+
+
+class Newcomer(NamedTuple):
+    """A medium for a slot, and what it lacks."""
+
+    media: str
+    disk: Disk
+    stale: Ranges
+    rebuilding: bool = False
+
+
+class Members(Rack):
+    def __init__(
+        self,
+        directory: Path,
+        config: Config,
+        state: State,
+        disks: dict[str, Disk],
+        environment: Environment,
+        record: Record,
+        newest_generation: int,
+    ) -> None:
+        super().__init__(directory, config, disks, environment)
+        self._recorder = Recorder(self, record, newest_generation, self.attempt)
+        self.mutex = threading.RLock()
+        self.damage = DamageMap.of(config, state)
+        self.lag = Lag.NONE
+        self.writable = False
+        """Whether a write may start: the record says that the array is in use, and lags in nothing urgent."""
+        self.closed = False
+        self.epoch_pinned = False
+        """Set while logged writes are on their way into place, so that a commit keeps the journal."""
         self.shunned: frozenset[int] = frozenset()
         """Bands under rebuild that users' reads keep off, also where they are current."""
-        self.read_only = False
-        """Set for the members of another's array, which have no superblocks of ours."""
-        self.mutex = threading.RLock()
-        self.pending = True
-        self.cured = False
-        """Whether a write has made lost data current, which the next flush must put on record."""
-        self.marks: dict[int, int] = {}
-        """For each region, a bit for each band that may have unflushed writes there."""
         self.wake = threading.Event()
         """Set when a change may have made work for a spare or a rebuild."""
-        self._generation = assembly.newest_generation
-        self._saved = self.changed
-        self._home = directory.stat().st_ino
-        self._farewell: set[str] = set()
-        self._settled: set[int] = set()
-        """The serials of the disks whose second superblock has been looked at."""
-        self._layered = 0
+        self.on_new_disks: Callable[[], None] = lambda: None
+        """Called when slots have other files, before these are written."""
+        self._untold: set[str] = set()
+        """Disks that have left in working order since the last commit."""
+        self._dropped_writes = False
         self.rewire(self.bands)
 
+    @property
+    def state(self) -> State:
+        return self.damage.state
+
+    @property
+    def record(self) -> Record:
+        return self._recorder.record
+
     def slot(self, name: str) -> Slot:
-        return self.changed.get(name) or Slot(name)
-
-    def disk(self, band: int) -> Disk:
-        return self.disks[self.names[band]]
-
-    def band(self, band: int) -> Band:
-        return Band(self.disk(band), self.placings[band])
-
-    def row(self, band: int) -> NDArray[np.int64]:
-        """Return the row of a band's disk in the table."""
-        row: NDArray[np.int64] = self.table[band // self._rows]
-        return row
-
-    def mask(self, name: str) -> int:
-        """Return a bit for each band of a slot."""
-        return (1 << self._rows) - 1 << self.bands[name].start if name in self.bands else 0
-
-    def in_slot(self, band: int, ranges: Ranges) -> Ranges:
-        """Return a band's ranges as its disk's slot counts them."""
-        return ranges.shifted(band % self._rows * self._span)
-
-    def report(self, event: str, band: int, ranges: Ranges, **details: Any) -> None:
-        on_disk = self.placings[band].disk_ranges(ranges).extents()
-        self.environment.emit(event, node=self.names[band], **details, ranges=on_disk)
+        return self.damage.state.slot(name)
 
     def in_service(self) -> list[str]:
         return [name for name in self.disks if self.slot(name).present]
 
+    def _become(self, state: State, lag: Lag) -> None:
+        """The one place at which the state changes."""
+        self._check_open()
+        if lag is Lag.UNTIL_WRITE:
+            self.writable = False
+        self.lag = max(self.lag, lag)
+        defective = sum(self.mask(name) for name, slot in state.slots.items() if slot.defects)
+        self.damage = DamageMap.of(self.config, state, self._layered | defective, self.damage.trusting)
+
+    def _check_open(self) -> None:
+        if self.closed:
+            raise NestraidError(f"the array in {self.directory} is closed")
+
+    def _change(self, names: Iterable[str], transition: Callable[[Slot], Slot], lag: Lag) -> None:
+        with self.mutex:
+            if slots := {n: new for n in names if (new := transition(old := self.slot(n))) != old}:
+                self._become(self.state.with_slots(slots), lag)
+
+    def _after(
+        self, transition: Callable[[Slot, Ranges], Slot], ranges: ByBand, state: State | None = None
+    ) -> State:
+        state, slots = state or self.state, dict[str, Slot]()
+        for band, part in ranges.items():
+            name = self.names[band]
+            slots[name] = transition(slots.get(name) or state.slot(name), self.config.in_slot(band, part))
+        return state.with_slots(slots)
+
     def rewire(self, names: Iterable[str]) -> None:
         """Take note that these slots have other files, or other layers over them."""
         with self.mutex:
-            for name in names:
-                if bands := self.bands.get(name):
-                    disk = self.disks.get(name)
-                    if disk and self.environment.direct:
-                        disk.file.go_direct()
-                    entry = (disk.file.direct_fd or disk.file.fd, disk.serial) if disk else (-1, 0)
-                    row = self.row(bands.start)
-                    row[abi.ALLOCATED] *= row[abi.SERIAL] == entry[1]
-                    row[: abi.SERIAL + 1] = entry
-                    self._layered &= ~self.mask(name)
-                    self._layered |= 0 if disk and disk.plain else self.mask(name)
-            self.stalls = any(disk.file.stalls for disk in self.disks.values())
-            self.update({})
+            self._wire(names)
+            self._become(self.state, Lag.NONE)
 
-    def update(self, slots: dict[str, Slot]) -> None:
+    def trust_torn_stripes(self) -> None:
         with self.mutex:
-            changed = self.changed | slots
-            self.changed = {name: slot for name, slot in changed.items() if slot != Slot(name)}
-            defective = sum(self.mask(name) for name, slot in self.changed.items() if slot.defects)
-            self.view = View.of(self.config, self.changed, self._layered | defective)
+            self.damage = dataclasses.replace(self.damage, trusting=True)
 
-    def change(self, name: str, **fields: Any) -> None:
-        with self.mutex:
-            self.update({name: replace(self.slot(name), **fields)})
-
-    def mark_stale(self, ranges: Iterable[tuple[int, int, int]]) -> None:
-        """Note that disks do not hold these ranges: band, start, end."""
-        with self.mutex:
-            slots: dict[str, Slot] = {}
-            for band, *bounds in ranges:
-                name, (start, end) = self.names[band], self.in_slot(band, Ranges(tuple(bounds))).bounds
-                slot = slots.get(name) or self.slot(name)
-                inside, change = slot.stale.at(start)
-                if inside and change >= end:
-                    continue
-                stale = slot.stale.plus(start, end)
-                if slot.present:
-                    self.pending = True
-                elif len(stale) > _MOST_MISSED_RANGES:
-                    stale = stale.coarsened(_MOST_MISSED_RANGES // 2)
-                slots[name] = replace(slot, stale=stale)
-            if slots and not any(slot.present for slot in slots.values()):
-                self.changed = self.changed | slots  # The view is the same.
-            elif slots:
-                self.update(slots)
-
-    def mark_current(self, ranges: Iterable[tuple[int, int, int]]) -> None:
-        with self.mutex:
-            slots: dict[str, Slot] = {}
-            for band, *bounds in ranges:
-                name, (start, end) = self.names[band], self.in_slot(band, Ranges(tuple(bounds))).bounds
-                slot = slots.get(name) or self.slot(name)
-                if slot.present:
-                    slots[name] = replace(slot, stale=slot.stale.minus(start, end))
-            self.update(slots)
-
-    def too_fragmented(self) -> bool:
-        """Return whether the superblock has no room to record more single ranges exactly."""
-        return sum(map(len, self.view.stale.values())) > _MOST_RECORDED_RANGES // 2
-
-    def note_defects(self, band: int, ranges: Ranges) -> None:
-        with self.mutex:
-            defects = self.slot(self.names[band]).defects
-            more = defects | self.in_slot(band, ranges)
-            if more != defects and sum(map(len, self.view.defects.values())) < 4096:
-                self.change(self.names[band], defects=more)
-
-    def clear_defects(self, band: int, start: int, end: int) -> None:
-        if band in self.view.defects:
-            with self.mutex:
-                name = self.names[band]
-                self.change(name, defects=self.slot(name).defects - self.in_slot(band, Ranges((start, end))))
-
-    def count_transient(self, band: int) -> None:
-        disk = self.disk(band)
-        disk.transient_errors += 1
-        disk.errors += 1
-
-    def is_flaky(self, band: int) -> bool:
-        """Return whether a band's disk has had too many transient errors, and the array can spare it."""
-        view = self.view
-        if self.disk(band).transient_errors < TRANSIENT_LIMIT or band in view.absent:
-            return False
-        return view.without(self.bands[self.names[band]]).lost_bytes() <= view.lost_bytes()
-
-    def retire_if_flaky(self, band: int) -> bool:
-        with self.mutex:
-            if not self.is_flaky(band):
-                return False
-            self.retire([self.names[band]], Gone("too many transient errors"))
-            return True
-
-    def retire(self, names: Iterable[str], cause: Gone) -> None:
-        """Take disks out of service. The caller commits."""
-        with self.mutex:
-            slots = {}
-            for name in names:
-                if not (slot := self.slot(name)).present:
-                    continue
-                stale = slot.stale
-                if cause.state == "truncated":
-                    stale = self.config.whole_disk
-                elif self._try_flush(name):
-                    self._farewell.add(name)
-                else:
-                    stale |= self._unflushed(name)
-                slots[name] = replace(
-                    slot,
-                    state=cause.state,
-                    stale=stale,
-                    rebuilding=False,
-                    left=slot.left or (self.record.id,),
-                    left_generation=slot.left_generation or self.record.generation,
-                )
-                self.environment.emit("disk-left", node=name, state=cause.state, cause=str(cause))
-            if slots:
-                self.pending = True
-                self.update(slots)
-                self.wake.set()
-
-    def readmit(self, name: str) -> None:
-        """Put a disk that has left back in service, to catch up. The caller holds all stripes, and commits."""
-        self.change(name, state="present", rebuilding=bool(self.slot(name).stale))
-        self.disks[name].transient_errors = 0
-        self._settled.discard(self.disks[name].serial)
-        self.environment.emit("disk-returned", node=name, behind=self.slot(name).stale.total)
-        self.wake.set()
-
-    def _try_flush(self, name: str) -> bool:
-        try:
-            self.disks[name].device.flush()
-        except DiskError:
-            return False
-        return True
-
-    def _unflushed(self, name: str) -> Ranges:
-        """Return where a disk that cannot be flushed may have lost writes."""
-        doubtful = self.record.slots.get(name, Slot(name)).stale
-        for band in self.bands.get(name, ()):
-            regions = (region for region, mask in self.marks.items() if mask >> band & 1)
-            doubtful |= self.in_slot(band, region_bytes(regions, self.config))
-        return doubtful
+    # Disks leave, return, and are replaced.
 
     def attempt(self, name: str, call: Callable[[Disk], object]) -> bool:
         """Do metadata I/O or a flush on a disk. If that fails, retire the disk and return False."""
@@ -255,115 +146,316 @@ class Members:
             call(self.disks[name])
         except DiskError as error:
             self.disks[name].errors += 1
-            with self.mutex:
-                # A second flush may succeed although the first has dropped the data.
-                self.change(name, stale=self.slot(name).stale | self._unflushed(name))
-                cause = "transient errors" if isinstance(error, Transient) else str(error)
-                self.retire([name], error if isinstance(error, Gone) else Gone(cause))
-                self._farewell.discard(name)
+            cause = "transient errors" if isinstance(error, Transient) else str(error)
+            self.retire([name], error if isinstance(error, Gone) else Gone(cause))
+            self._untold.discard(name)
             return False
         return True
+
+    def retire(self, names: Iterable[str], cause: Gone) -> None:
+        """Take disks out of service. The caller commits."""
+        with self.mutex:
+            slots = {}
+            for name in (name for name in names if self.slot(name).present):
+                marked = union(self._marked(name)) if self.config.consistency == "bitmap" else Ranges()
+                slots[name] = machine.leave(self.slot(name), cast(SlotState, cause.state), self.record, marked)
+                self.environment.emit("disk-left", node=name, state=cause.state, cause=str(cause))
+            if slots:
+                # First, so that a write that lands from now on sees that it must account for itself.
+                self._become(self.state.with_slots(slots), Lag.UNTIL_WRITE)
+                for name in slots:
+                    self._account_for_cache(name, cause)
+                self.wake.set()
+
+    def _marked(self, name: str) -> dict[int, Ranges]:
+        return {
+            band: region_bytes((region for region, mask in self.marks.items() if mask >> band & 1), self.config)
+            for band in self.bands.get(name, ())
+        }
+
+    def _account_for_cache(self, name: str, cause: Gone) -> None:
+        """Find out what has become of the writes that a leaving disk had not flushed."""
+        disk = self.disks[name]
+        try:
+            if isinstance(cause, DroppedWrites) or cause.state in ("truncated", "foreign"):
+                raise cause
+            self._recorder.flush(name, disk.cache)  # A disk that a fault takes away writes its cache out.
+            self._untold.add(name)
+        except DiskError as error:
+            if isinstance(error, Gone) and error.state in ("truncated", "foreign"):
+                self._change([name], lambda slot: machine.miss(slot, self.config.whole_disk), Lag.UNTIL_WRITE)
+            else:
+                self._become(self._after(machine.miss, self._unconfirmed_progress(name)), Lag.UNTIL_WRITE)
+                if disk.file.forgets:
+                    self.undelivered([Piece(name, *write) for write in disk.unflushed.copy()])
+                else:
+                    self._dropped_writes |= self.doubt(self._marked(name))
+            disk.unflushed.clear()
+        self._change([name], lambda slot: machine.expect_stamp(slot, disk.stamp), Lag.UNTIL_WRITE)
+
+    def _unconfirmed_progress(self, name: str) -> ByBand:
+        """Return what a rebuild has written since the last commit, unless the disk keeps track of that itself."""
+        recorded = self.record.slot(name).stale
+        return {} if self.disks[name].file.forgets else self.config.by_band(name, recorded)
+
+    def fail(self, names: list[str]) -> None:
+        """Take disks out of service until the user puts them back."""
+        with self.mutex:
+            self.retire(names, Gone("failed by the user"))
+            self._change(names, lambda slot: machine.relabel(slot, "failed"), Lag.UNTIL_WRITE)
+
+    def is_flaky(self, band: int) -> bool:
+        """Return whether a band's disk has had too many transient errors, and the array can spare it."""
+        damage = self.damage
+        if self.disk(band).transient_errors < TRANSIENT_LIMIT or band in damage.absent:
+            return False
+        return (
+            damage.with_absent(damage.absent.union(self.bands[self.names[band]])).lost_bytes()
+            <= damage.lost_bytes()
+        )
+
+    def admit(self, offered: Mapping[str, tuple[Disk, Found]]) -> list[str]:
+        """Offer files to the gate, and return the slots now back. The caller holds all stripes, and commits."""
+        with self.mutex:
+            state = pass_gate(self.config, self.record, self.state, {n: found for n, (_, found) in offered.items()})
+            back = [name for name in offered if state.slot(name).present]
+            for name in back:
+                disk, found = offered[name]
+                if (old := self.disks.get(name)) and old is not disk:
+                    old.file.close()
+                self.disks[name], disk.stamp, disk.transient_errors = disk, found.stamp, 0
+                self._recorder.forget(disk)
+                self.environment.emit("disk-returned", node=name, behind=state.slot(name).stale.total)
+            self._wire(back)
+            self._become(state, Lag.UNTIL_WRITE)
+            self.on_new_disks()
+            self.wake.set()
+            return back
+
+    def eviction_cost(self, names: Iterable[str], with_defects: bool = True) -> Ranges:
+        """Return the band offsets at which data is at stake if these slots get blank media."""
+        blank = {
+            name: machine.install(self.slot(name), "", self.config.all_of(name), False, Ranges()) for name in names
+        }
+        return cost(self.config, self.state, self.state.with_slots(blank), with_defects=with_defects)
+
+    def install(
+        self, newcomers: Mapping[str, Newcomer], vacated: Iterable[str] = (), at_stake: Ranges | None = None
+    ) -> list[Disk]:
+        """Put other media in slots, and return the old disks. The caller holds all stripes, and commits.
+
+        If anything is `at_stake`, the old media stay on record, so that their bytes can be had back.
+        """
+        with self.mutex:
+            if at_stake:
+                self.retire(newcomers, Gone("replaced"))
+            slots = dict.fromkeys(vacated, machine.vacate())
+            for name, new in newcomers.items():
+                useful = self.config.all_of(name) - self.slot(name).stale if at_stake else Ranges()
+                for band, part in self.config.disk_to_bands(name, self.held.pop(name, Held()).ranges).items():
+                    useful -= self.config.in_slot(band, part)
+                slots[name] = machine.install(self.slot(name), new.media, new.stale, new.rebuilding, useful)
+                self.environment.emit("disk-replaced", node=name)
+            old = [self.disks[name] for name in newcomers if name in self.disks]
+            for name in slots.keys() - newcomers.keys():
+                del self.disks[name]
+            self.disks.update({name: new.disk for name, new in newcomers.items()})
+            self._untold -= slots.keys()
+            self._wire(newcomers)
+            self._become(self.state.with_slots(slots), Lag.UNTIL_WRITE)
+            self.on_new_disks()
+            self.wake.set()
+            return old
+
+    def move_distributed_spares(self, after: State) -> None:
+        """Take the state that `upkeep.spares` has worked out and found free of cost."""
+        with self.mutex:
+            self._become(after, Lag.UNTIL_WRITE)
+            self.wake.set()
+
+    # Writes reach disks, or do not.
+
+    def miss(self, ranges: ByBand) -> None:
+        """Note the sectors of a write that absent or stale disks are not given. Its plan has asked the cost."""
+        with self.mutex:
+            state = self._after(machine.miss, {band: part.aligned(SECTOR) for band, part in ranges.items()})
+            if state.slots != self.state.slots:
+                self._become(state, Lag.UNTIL_FLUSH)
+
+    def void(self, ranges: ByBand) -> None:
+        """Give up checks that a write cannot compute. Its plan has asked the cost."""
+        with self.mutex:
+            self._become(self._after(machine.miss, ranges), Lag.UNTIL_WRITE)
+
+    def catch_up(self, ranges: ByBand, lag: Lag = Lag.HARMLESS) -> None:
+        with self.mutex:
+            self._become(self._after(machine.catch_up, ranges), lag)
+
+    def undelivered(
+        self, pieces: list[Piece], unreadable: ByBand | None = None, hold: bool = False
+    ) -> State | None:
+        """Account for bytes that disks should have, and may not.
+
+        They become stale if that costs nothing. Else they are held for their disks, and the result is
+        the state that this has averted.
+        """
+        with self.mutex:
+            on_disk = ((p.name, Ranges((p.offset, p.offset + len(p.data))).aligned(SECTOR)) for p in pieces)
+            ranges = merged(*(self.config.disk_to_bands(name, part) for name, part in on_disk))
+            after, names = self._after(machine.miss, ranges), {piece.name for piece in pieces}
+            if hold or cost(self.config, self.state, after, union(ranges), unreadable=unreadable):
+                for name, offset, data in pieces:
+                    self.held[name].put(offset, data)
+                self._wire(names)
+                self._become(self.state, Lag.UNTIL_WRITE)
+                return after
+            self._become(after, Lag.UNTIL_WRITE)
+            self.set_rebuilding(names, True)
+            return None
+
+    def write(self, band: int, offset: int, data: Bytes) -> None:
+        for start, end in self.placings[band].runs(offset, offset + len(data)):
+            self.deliver(
+                Piece(self.names[band], self.placings[band].on_disk(start), data[start - offset : end - offset])
+            )
+
+    def deliver(self, piece: Piece) -> None:
+        """Write to a disk through its layers. The caller holds the stripes, and accounts for a failure."""
+        disk = self.disks[piece.name]
+        held = disk.held.extents
+        try:
+            disk.write(piece.offset, piece.data)
+        finally:
+            self.entry(self.bands[piece.name].start)[abi.UNFLUSHED] = 1
+            if disk.held.extents is not held:
+                with self.mutex:
+                    self._wire([piece.name])
+                    self._become(self.state, Lag.UNTIL_FLUSH)
+
+    def doubt(self, ranges: ByBand, tearing: bool = True) -> bool:
+        """Account for ranges in which disks may or may not have writes that were never flushed.
+
+        They become stale where that costs nothing, and with `tearing` torn elsewhere. Return whether it does cost.
+        """
+        with self.mutex:
+            costly = cost(self.config, self.state, self._after(machine.miss, ranges), union(ranges))
+            state = self._after(machine.miss, {band: part - costly for band, part in ranges.items()})
+            for band, part in ranges.items() if tearing else ():
+                state = machine.tear(state, self.config.tree.island_of(band).name, part & costly)
+            self._become(state, Lag.UNTIL_WRITE)
+            self.set_rebuilding({self.names[band] for band, part in ranges.items() if part}, True)
+            return bool(costly)
+
+    def tear(self, island: Node, area: Ranges) -> None:
+        with self.mutex:
+            self._become(machine.tear(self.state, island.name, area), Lag.UNTIL_WRITE)
+
+    def untear(self, island: Node, area: Ranges) -> None:
+        """The disks in service now agree in `area`, and hold all its data. The others may differ."""
+        with self.mutex:
+            state = self._after(machine.miss, {band: area for band in self.damage.absent if band in island.bands})
+            state = self._after(
+                machine.outdate_formers, {b: area for b in self.damage.stale if b in island.bands}, state
+            )
+            self._become(machine.untear(state, island.name, area), Lag.UNTIL_FLUSH)
+
+    def make_room(self) -> bool:
+        """Return whether the record can take more ranges, if need be once absent disks' ranges are coarser."""
+        with self.mutex:
+            out = {name: slot for name, slot in self.state.slots.items() if not slot.present}
+            if sum(len(slot.stale) for slot in out.values()) > _MOST_MISSED_RANGES:
+                after = self.state.with_slots(
+                    {n: machine.coarsen(s, len(s.stale) // 2 + 1) for n, s in out.items()}
+                )
+                if not cost(self.config, self.state, after):
+                    self._become(after, Lag.HARMLESS)
+            return sum(len(slot.stale) for slot in self.state.slots.values()) <= _MOST_STALE_RANGES
+
+    # What is only a hint.
+
+    def note_defects(self, band: int, ranges: Ranges) -> None:
+        if sum(map(len, self.damage.defects.values())) < _MOST_DEFECTS:
+            more = self.config.in_slot(band, ranges)
+            self._change([self.names[band]], lambda s: machine.with_defects(s, s.defects | more), Lag.HARMLESS)
+
+    def clear_defects(self, band: int, start: int, end: int) -> None:
+        if band in self.damage.defects:
+            cured = self.config.in_slot(band, Ranges((start, end)))
+            self._change([self.names[band]], lambda s: machine.with_defects(s, s.defects - cured), Lag.HARMLESS)
+
+    def set_rebuilding(self, names: Iterable[str], due: bool) -> None:
+        self._change(names, lambda slot: machine.with_rebuild(slot, due), Lag.HARMLESS)
+        self.wake.set()
+
+    def unmark(self, area: Ranges) -> None:
+        """No write is under way in `area`, and none that is not flushed."""
+        self._change(list(self.state.slots), lambda slot: machine.unmark(slot, area), Lag.HARMLESS)
+
+    # The way onto the disks.
 
     def flush(self) -> None:
         """Make all finished writes durable, or raise `DataLoss` if a disk took some with it."""
         with self.mutex:
-            before = self.view
-            sound = self._flush_disks()
-            if not sound or self.cured:
-                self.commit()
-            if not sound and self.view.lost_bytes() > before.lost_bytes():
+            before = self.damage
+            self.flush_quietly()
+            dropped, self._dropped_writes = self._dropped_writes, False
+            if dropped or (self.damage.absent != before.absent and self.damage.lost_bytes() > before.lost_bytes()):
                 raise DataLoss()
 
-    def _flush_disks(self) -> bool:
-        sound = True
-        for number in np.flatnonzero(self.table[:, abi.UNFLUSHED]).tolist():
-            self.table[number, abi.UNFLUSHED] = 0
-            if (band := number * self._rows) not in self.view.absent:
-                sound &= self.attempt(self.names[band], _flush)
-        return sound
+    def flush_quietly(self) -> None:
+        """Flush for the array's own sake. A loss is left for the user's next flush to report."""
+        with self.mutex:
+            self._check_open()
+            if (flushed := self._flush_disks()) and self.lag < Lag.UNTIL_FLUSH:
+                self._recorder.testify(flushed, self.in_service())
+            if self.lag >= Lag.UNTIL_FLUSH:
+                self.commit()
+
+    def _flush_disks(self) -> list[str]:
+        written = (
+            self.names[number * self._rows] for number in np.flatnonzero(self.table[:, abi.UNFLUSHED]).tolist()
+        )
+        return [name for name in written if self.slot(name).present and self._flush_disk(name)]
+
+    def _flush_disk(self, name: str) -> bool:
+        return self.attempt(name, lambda disk: self._recorder.flush(name, disk.device))
 
     def ready_to_write(self) -> None:
         with self.mutex:
-            if self.pending:
+            if not self.writable:
                 self.commit(dirty=True)
 
-    def commit(self, dirty: bool | None = None, keep_epoch: bool = False) -> None:
+    def save(self) -> None:
+        """Commit, if the record lags at all."""
+        with self.mutex:
+            if self.lag:
+                self.commit()
+
+    def commit(self, dirty: bool | None = None) -> None:
         """Put the present state on every disk in service."""
         with self.mutex:
-            self.pending = True
-            while not self._try_commit(self.record.dirty if dirty is None else dirty, keep_epoch):
+            self._check_open()
+            self.writable, self.lag = False, Lag.UNTIL_WRITE
+            while not self._try_commit(self.record.dirty if dirty is None else dirty):
                 pass
-            self.cured, self._saved = False, self.changed
-            self.pending = keep_epoch or not self.record.dirty
+            self.writable, self.lag = self.record.dirty, Lag.NONE
 
-    @property
-    def unsaved(self) -> bool:
-        return self.changed != self._saved
-
-    def _settle(self, name: str, disk: Disk) -> None:
-        """Make a disk's second superblock fit to stand alone, before its first is overwritten."""
-        left = self.record.slots.get(name, Slot(name)).left
-        first, second = (superblock.read(disk.device, offset, name) for offset in superblock.COPIES)
-        if record := superblock.settling(first, second, self.record, left):
-            data = superblock.encode(
-                self.config, name, self.slot(name).media, self._home, superblock.pack_record(record)
-            )
-            write_bytes(disk.device, superblock.COPIES[1], data, durable=True)
-        self._settled.add(disk.serial)
-
-    def _try_commit(self, dirty: bool, keep_epoch: bool) -> bool:
+    def _try_commit(self, dirty: bool) -> bool:
         self._flush_disks()
         for name in self.in_service():
-            if self.disks[name].serial not in self._settled:
-                self.attempt(name, functools.partial(self._settle, name))
-        old, new_id = self.record, self.environment.new_id()
-        # A disk that still works is told that it has left, so that it cannot pass for current when alone.
-        farewell = [name for name in sorted(self._farewell) if name in self.disks and not self.slot(name).present]
-        told = {name: replace(self.slot(name), left=(*self.slot(name).left, new_id)) for name in farewell}
-        told |= {n: replace(s, left=(), left_generation=0) for n, s in self.changed.items() if s.present and s.left}
-        record = Record(
-            generation=self._generation + 1,
-            id=new_id,
-            history=(*old.history, (old.generation, old.id))[-HISTORY:],
-            dirty=dirty,
-            epoch=old.epoch if keep_epoch else new_id,
-            slots=_recordable(self.changed | told),
+            self._recorder.confirm(name, self.slot(name).media)
+        record_id, farewells = (
+            self.environment.new_id(),
+            sorted(n for n in self._untold if not self.slot(n).present),
         )
-        packed = superblock.pack_record(record)
-
-        def put(name: str, offset: int) -> Callable[[Disk], None]:
-            data = superblock.encode(self.config, name, self.slot(name).media, self._home, packed)
-            return lambda disk: write_bytes(disk.device, offset, data)
-
-        def everywhere(offset: int) -> bool:
-            names = self.in_service()
-            written = [name for name in names if self.attempt(name, put(name, offset))]
-            return sum(self.attempt(name, _flush) for name in written) == len(names)
-
-        if not everywhere(superblock.COPIES[0]):
-            return False
-        self.record, self._generation = record, record.generation
-        self.update(told)
-        self._farewell.clear()
-        settled = everywhere(superblock.COPIES[1])
-        for name in farewell:
-            try:
-                for offset in superblock.COPIES:
-                    put(name, offset)(self.disks[name])
-                    self.disks[name].device.flush()
-            except DiskError:
-                continue
-        return settled
-
-
-def _flush(disk: Disk) -> None:
-    disk.device.flush()
-    disk.file.check_size()
-
-
-def _recordable(slots: dict[str, Slot]) -> dict[str, Slot]:
-    """Bound the ranges in a record. Calling more stale than is never gives a wrong byte."""
-    most = _MOST_RECORDED_RANGES
-    while sum(min(len(slot.stale), most) for slot in slots.values()) > _MOST_RECORDED_RANGES and most > 1:
-        most //= 2
-    return {n: replace(slot, stale=slot.stale.coarsened(most)) for n, slot in slots.items() if slot != Slot(n)}
+        told = [*farewells, *(name for name, slot in self.state.slots.items() if slot.present and slot.left)]
+        state = self.state.with_slots({name: machine.told(self.slot(name), record_id) for name in told})
+        try:
+            whole = self._recorder.write(state, record_id, self.in_service(), dirty, self.epoch_pinned)
+        finally:
+            if self.record.id == record_id:
+                self._change(told, lambda slot: machine.told(slot, record_id), Lag.NONE)
+                self._untold -= set(farewells)
+        for name in farewells if whole else ():
+            self._recorder.bid_farewell(name)
+        return whole

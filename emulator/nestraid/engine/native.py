@@ -13,8 +13,8 @@ import numba
 from numba import types
 from numba.extending import register_jitable
 
-from nestraid.devices.disk import BLOCK, SUM_BYTES
 from nestraid.devices.file import KEEP_SIZE, PAGE
+from nestraid.devices.sums import BLOCK, SUM_BYTES, TABLE_WORDS
 from nestraid.engine import abi
 from nestraid_kernels.jit import bytes_at, call_kernel, compiled, halves_at, words_at
 
@@ -30,16 +30,16 @@ _fallocate = types.ExternalFunction("fallocate", _INT(_INT, _INT, _LONG, _LONG))
 _errno_location = types.ExternalFunction("__errno_location", _LONG())
 
 
-def _address(slot: int, buffers: tuple[int, int, int, int]) -> int:
+def _address(number: int, buffers: tuple[int, int, int, int]) -> int:
     user, chunk, scratch, pitch = buffers
-    return user + slot * chunk if slot >= 0 else scratch + ~slot * pitch
+    return user + number * chunk if number >= 0 else scratch + ~number * pitch
 
 
-def _band(array: Any, number: int, start: int, row: int) -> tuple[Any, int, int]:
-    """Return a band's disk, the file offset of one of its rows, and the distance to the next."""
+def _band(array: Any, number: int, start: int, nth: int) -> tuple[Any, int, int]:
+    """Return a band's disk, the file offset of its chunk in a stripe, and the distance to the next."""
     band, chunk = words_at(array[abi.BANDS] + 8 * abi.BAND_WORDS * number), array[abi.CHUNK]
     disk, pitch = words_at(array[abi.DISKS] + 8 * abi.DISK_WORDS * band[abi.DISK]), band[abi.STRIDE] * chunk
-    return disk, array[abi.DATA_OFFSET] + band[abi.START] + (start // chunk + row) * pitch + start % chunk, pitch
+    return disk, array[abi.DATA_OFFSET] + band[abi.START] + (start // chunk + nth) * pitch + start % chunk, pitch
 
 
 def _may_be_gap(vectors: Any, count: int, offset: int) -> bool:
@@ -56,19 +56,34 @@ def _may_be_gap(vectors: Any, count: int, offset: int) -> bool:
     return False
 
 
-def _checksums(writing: bool, array: Any, fd: int, offset: int, work: int, vectors: Any, count: int) -> bool:
-    """Store the checksums of what was just written, or compare those of what was just read."""
-    each, stored = vectors[1] // BLOCK, work + abi.SUMS_BYTES // 2
-    size, at = (
-        SUM_BYTES * each * count,
-        array[abi.SUMS_OFFSET] + (offset - array[abi.DATA_OFFSET]) // BLOCK * SUM_BYTES,
-    )
+def _compute_sums(array: Any, work: int, vectors: Any, count: int) -> None:
+    each = vectors[1] // BLOCK
     for index in range(count):
         call_kernel(array[abi.CRC], vectors[2 * index], each, BLOCK, work + SUM_BYTES * each * index)
     for block in range(each * count):
         halves_at(work)[block] ^= array[abi.SUM_OF_ZEROS]
+
+
+def _note_sums(array: Any, fd: int, offset: int, work: int, blocks: int) -> None:
+    """Do as `sums.note_in_table` does, with the checksums just computed."""
+    if array[abi.NOTES]:
+        words, first = work + abi.SUMS_BYTES // 2, (offset - array[abi.DATA_OFFSET]) // BLOCK
+        for block in range(blocks):
+            halves_at(words)[block] = halves_at(work)[block] ^ ~(first + block)
+        fitting = min(blocks, TABLE_WORDS - first % TABLE_WORDS)
+        _pwrite(fd, words, SUM_BYTES * fitting, array[abi.NOTES] + SUM_BYTES * (first % TABLE_WORDS))
+        if fitting < blocks:
+            _pwrite(fd, words + SUM_BYTES * fitting, SUM_BYTES * (blocks - fitting), array[abi.NOTES])
+
+
+def _checksums(writing: bool, array: Any, fd: int, offset: int, work: int, vectors: Any, count: int) -> bool:
+    """Store the checksums of what was just written, or compare those of what was just read."""
+    each, stored = vectors[1] // BLOCK, work + abi.SUMS_BYTES // 2
+    size = SUM_BYTES * each * count
+    at = array[abi.SUMS_OFFSET] + (offset - array[abi.DATA_OFFSET]) // BLOCK * SUM_BYTES
     if writing:
         return bool(_pwrite(fd, work, size, at) == size)
+    _compute_sums(array, work, vectors, count)
     if _pread(fd, stored, size, at) != size:
         return False
     for block in range(each * count):  # noqa: SIM110
@@ -84,8 +99,10 @@ def _move(writing: bool, array: Any, disk: Any, offset: int, work: int, table: i
     if writing:
         if offset + length == size and _lseek(fd, 0, os.SEEK_END) < size:
             return False
+        if array[abi.SUMS_OFFSET]:
+            _compute_sums(array, work, vectors, count)
+            _note_sums(array, fd, offset, work, length // BLOCK)
         done = _pwrite(fd, vectors[0], length, offset) if count == 1 else _pwritev(fd, table, count, offset)
-        disk[abi.UNFLUSHED] = 1
     else:
         done = _pread(fd, vectors[0], length, offset) if count == 1 else _preadv(fd, table, count, offset)
     if done != length:
@@ -96,6 +113,8 @@ def _move(writing: bool, array: Any, disk: Any, offset: int, work: int, table: i
         return False
     if array[abi.SUMS_OFFSET] and not _checksums(writing, array, fd, offset, work, vectors, count):
         return False
+    if writing:  # Only now: a flush that cleared the flag earlier would leave the checksums behind.
+        disk[abi.UNFLUSHED] = 1
     disk[abi.WRITES if writing else abi.READS] += 1
     disk[abi.BYTES_WRITTEN if writing else abi.BYTES_READ] += length
     disk[abi.HEAD] = offset + length - array[abi.DATA_OFFSET]
@@ -131,8 +150,9 @@ def _reserve_range(array: Any, disk: Any, offset: int, end: int) -> int:
     offset, end = first << abi.GRANULE_BITS, min((last + 1) << abi.GRANULE_BITS, array[abi.FILE_SIZE])
     if _fallocate(disk[abi.FD], KEEP_SIZE, offset, end - offset):
         code: int = halves_at(_errno_location())[0]
-        if code != errno.EOPNOTSUPP:
-            return code if code == errno.ENOSPC or code == errno.EDQUOT else 0
+        if code == errno.EOPNOTSUPP:
+            return abi.NO_FALLOCATE
+        return code if code == errno.ENOSPC or code == errno.EDQUOT else 0
     for granule in range(first, last + 1):
         known[(spread + granule) % abi.RESERVED_WORDS] = tag + granule
     return 0
@@ -214,6 +234,8 @@ for _helper in (
     _address,
     _band,
     _may_be_gap,
+    _compute_sums,
+    _note_sums,
     _checksums,
     _move,
     _transfer,

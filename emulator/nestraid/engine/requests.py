@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from nestraid.devices.disk import BLOCK
+from nestraid.devices.device import SECTOR
+from nestraid.devices.sums import BLOCK
 from nestraid.engine.datapath import DataPath
 from nestraid.engine.executor import memory_at
 from nestraid.engine.jobs import Request
@@ -32,15 +33,15 @@ class Requests:
         self._members = members
         self._path, self._locks, self._addresses = path, locks, config.addresses(top)
         self._chunk, self._ways, self._run = config.chunk, top.ways, config.chunk * top.ways
-        self._grain = top.ways * (BLOCK if config.sums_offset else 1)
-        """The least that can be moved: a column of each way, and with checksums a block."""
+        self._grain = top.ways * (BLOCK if config.sums_offset else SECTOR if top.ways > 1 else 1)
+        """The least that can be moved: a byte, or a block with checksums. Of RAID 3 whole sectors, on each way."""
         self._batches = {cells: path.batch(cells) for _, cells in map(top.zone_of, top.zones[:-1])}
         self._write_batch = path.batch(len(top.bands))
         self._first_zone = self._addresses.zone_at(0)
         levels = {node.level for node in config.tree.nodes.values() if node.level}
         mirrored = any(word.code.copies for level in levels for word in level.pattern(0).words)
         self.has_short_way = top.ways == 1 and config.reads != "shortest-queue" and not config.drive
-        self._router = Router(members) if mirrored and not members.read_only else None  # md's copies may differ.
+        self._router = Router(members) if mirrored else None
 
     def at_once(self, writing: bool, offset: int, length: int, address: int) -> bool:
         """Try the short way for a request within one chunk."""
@@ -51,9 +52,9 @@ class Requests:
         stripe, cell = divmod(index, zone[1])
         start, route = stripe * chunk + column, None
         if self._router and not writing:
-            if (view := self._members.view).layered or view.stale:
+            if (damage := self._members.damage).layered or damage.patchy:
                 return False  # The long way would route it a second time.
-            route = self._router.route(start, cell, 1, view.whole_disks)
+            route = self._router.route(start, cell, 1, damage.whole_disks)
         claim = self._locks.acquire(stripe, stripe + 1, writing)
         try:
             return self._path.run_at_once(_STEPS[writing], zone, cell, route, address, start, length)
@@ -145,5 +146,6 @@ class Requests:
         if self._members.shunned and not writing:
             job.shunned = self._members.shunned
         self._path.run(job, first // cells * chunk + column, (first + count - 1) // cells * chunk + column + width)
+        outcome.lost += job.unserved
         for piece in job.lost:
             outcome.lost.append(self._addresses.range_of(*piece))

@@ -7,7 +7,8 @@ from collections import defaultdict
 from nestraid.engine import abi
 from nestraid.engine.members import Members
 from nestraid.layout.lines import stripe_of
-from nestraid.plan.planner import Damage, Route
+from nestraid.plan.damage import Damage
+from nestraid.plan.planner import Route
 
 # While disks are out, the copies' shares are fractions. Picks go in these steps, and each has its own plans.
 _STEPS = 240

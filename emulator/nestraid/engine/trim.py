@@ -19,7 +19,7 @@ def trim(engine: Engine, offset: int, length: int, keep_space: bool) -> None:
         stripe = cells * config.chunk
         row, stop = (offset - zone_start) // stripe, min(end, zone_end)
         # Where all disks have holes, the array holds zeros already.
-        if not keep_space and stop - offset >= stripe and not engine.members.view.lost_bytes():
+        if not keep_space and stop - offset >= stripe and not engine.members.damage.lost_bytes():
             data = engine.next_data(config.tree.top.bands, row * config.chunk) // config.chunk
             offset = min(stop, max(offset, zone_start + data * stripe))
         piece = max(stripe, _PIECE - _PIECE % stripe)

@@ -18,6 +18,7 @@ from nestraid.faults.store import Store
 from nestraid.layout.tree import TOP, Node
 from nestraid.meta.config import Config
 from nestraid.ranges import Ranges
+from nestraid.upkeep.returns import Returns
 
 _POWER_KINDS = ("volatile-cache", "power-cut")
 _FATAL_KINDS = ("dead", "dropout")
@@ -60,7 +61,8 @@ def check_fault(
 
 
 class Board:
-    def __init__(self, engine: Engine, stored: Store) -> None:
+    def __init__(self, engine: Engine, returns: Returns, stored: Store) -> None:
+        self._returns = returns
         self._engine, self._members, self._environment = engine, engine.members, engine.environment
         ours = stored.array_id == engine.config.array_id
         self._store = stored if ours else Store(array_id=engine.config.array_id)
@@ -86,7 +88,7 @@ class Board:
         engine, members = self._engine, self._members
         options, slots = check_fault(engine.config, self._store.domains, node, kind, given)
         at_once = not options.conditional and (kind == "corrupt" or options.offset is options.length is None)
-        with engine.quiet() if kind in _POWER_KINDS or (at_once and kind == "corrupt") else engine.changing():
+        with self._quiet_if(kind in _POWER_KINDS or (at_once and kind == "corrupt")), engine.changing():
             names = [name for name in slots if name in members.disks]
             if slots and not names:
                 raise NestraidError(f"{node} has no file to put a fault on; replace it first")
@@ -109,12 +111,15 @@ class Board:
                 members.commit()
         return fault.public()
 
+    def _quiet_if(self, needed: bool) -> contextlib.AbstractContextManager[None]:
+        return self._engine.quiet() if needed else contextlib.nullcontext()
+
     def _corrupt(self, fault: Planted, slots: dict[str, Ranges]) -> None:
         rng, base = fault.rng(), self._engine.config.data_offset
         for name, ranges in slots.items():
             disk = self._members.disks[name]
             with contextlib.suppress(DiskError):
-                disk.device.flush()  # A later power cut must not take the damage back.
+                disk.flush(disk.cache)  # A later power cut must not take the damage back.
                 for start, end in ranges:
                     for offset in range(start, end, _PIECE):
                         data = read_bytes(disk.file, base + offset, min(_PIECE, end - offset))
@@ -132,7 +137,7 @@ class Board:
             live.over.set()
         members = self._members
         quiet = any(live.fault.kind in ("dropout", *_POWER_KINDS) for live in ending)
-        with self._engine.quiet() if quiet else self._engine.changing():
+        with self._quiet_if(quiet), self._engine.changing():
             away = self._store.away()
             self._live = {id: live for id, live in self._live.items() if live not in ending}
             self.rewire()
@@ -140,17 +145,16 @@ class Board:
             for live in ending:
                 self._environment.emit("fault-cleared", fault=live.fault.id)
             back = away - self._store.away()
-            for name in list(members.disks):
-                if members.slot(name).state == "missing" and members.slot(name).media in back:
-                    members.readmit(name)
-                    self._engine.marks.forget(name)
-            if members.unsaved:
-                members.commit()
+            slots = members.state.slots.items()
+            names = [name for name, slot in slots if slot.state == "missing" and slot.media in back]
+            self._returns.bring_back(names)
+        if names:
+            self._returns.catch_up()
 
     def rewire(self) -> None:
         """Give each disk the layers that its faults need, and the others none. The caller holds the mutex."""
         members = self._members
-        in_slots = {members.slot(name).media for name in (*members.disks, *members.changed)}
+        in_slots = {members.slot(name).media for name in (*members.disks, *members.state.slots)}
         replaced = [
             f.id for live in self._live.values() if (f := live.fault).targets and in_slots.isdisjoint(f.targets)
         ]
@@ -164,11 +168,15 @@ class Board:
             self._power = Power(self._count_write)
         for name, disk in members.disks.items():
             media = members.slot(name).media
-            device: Device = self._power.layer(disk.file) if self._power else disk.file
+            disk.cache = self._power.layer(disk.file) if self._power else disk.file
+            device: Device = disk.cache
             if faults := [live for live in self._live.values() if media in live.fault.targets]:
                 device = FaultLayer(device, members.config, self._environment, name, media, faults, self._changed)
             disk.device = device
         members.rewire(members.disks)
+
+    def dropouts(self) -> set[str]:
+        return self._store.away()
 
     def _changed(self) -> None:
         self._unsaved = True

@@ -12,6 +12,8 @@ from nestraid.faults.model import BAD_SECTOR, Planted
 from nestraid.meta.config import Config
 from nestraid.ranges import FOREVER, Ranges
 
+_JUNK = 0xBD
+"""What a bad sector leaves in the buffer."""
 _DIRECTION = {"latent": "read", "lost-write": "write", "torn-write": "write", "misdirected-write": "write"}
 
 
@@ -90,21 +92,25 @@ class FaultLayer:
 
     def read_into(self, offset: int, buffer: Bytes) -> None:
         firing = list(self._firing("read", offset, len(buffer)))
-        bad = Ranges()
+        bad, lasting = Ranges(), True
         try:
             self._below.read_into(offset, buffer)
         except Unreadable as error:
-            bad = error.ranges
+            bad, lasting = error.ranges, error.lasting
         for fault, hit, rng in firing:
             for start, end in hit:
-                garble(buffer[start:end], rng)
+                if fault.kind == "latent":
+                    buffer[start:end] = _JUNK
+                else:
+                    garble(buffer[start:end], rng)
             if fault.kind == "latent":
+                lasting &= not fault.options.conditional
                 # A disk reports the whole bad sector, also where the read covers a part of it.
                 for start, end in hit.shifted(offset).aligned(BAD_SECTOR):
                     area = fault.targets.get(self._media, Ranges()).shifted(self._config.data_offset)
                     bad |= area.within(start, end) | hit.shifted(offset)
         if bad:
-            raise Unreadable(bad)
+            raise Unreadable(bad, lasting=lasting)
 
     def write(self, offset: int, data: Bytes, durable: bool = False) -> None:
         config, lands = self._config, Ranges((0, len(data)))

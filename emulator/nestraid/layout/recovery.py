@@ -3,6 +3,9 @@
 Lines are solved one at a time, always the lowest that can make progress, so a group repairs what
 it can from its own bands. What no single line decodes goes to one elimination over the equations
 of all levels together.
+
+In a *torn* stripe a crash may have left the checks out of step with the data, so nothing is decoded
+from them. There a chunk can come from a plain copy, and a check from its own data, and that is all.
 """
 
 import functools
@@ -16,15 +19,16 @@ from nestraid_kernels import field
 
 
 class Recovery:
-    def __init__(self, stripe: Stripe, erased: frozenset[int]) -> None:
+    def __init__(self, stripe: Stripe, erased: frozenset[int], torn: frozenset[int] = frozenset()) -> None:
         self.recipes: dict[int, Sum] = {}
         """Each recoverable band as a sum of sound bands and of bands earlier in this dictionary."""
         self._sources: dict[int, frozenset[int]] = {}
+        self._torn = torn
         unknown = set(erased)
         lines = sorted(_lines_through(stripe, unknown), key=lambda line: (-line.depth, line.code.data))
         while unknown and any(self._solve_line(line, unknown) for line in lines):
             lines = [line for line in lines if not unknown.isdisjoint(line.bands)]
-        if len(lines) > 1:
+        if len(lines := [line for line in lines if line.bands[0] not in torn]) > 1:
             self._solve_across(lines, unknown)
         self.lost = frozenset(unknown)
         self.lost_cells = sorted(cell for band in unknown if (cell := stripe.cell_of(band)) is not None)
@@ -38,6 +42,8 @@ class Recovery:
         return self._sources[band]
 
     def _solve_line(self, line: Line, unknown: set[int]) -> bool:
+        if line.bands[0] in self._torn and not line.code.copies and not unknown.isdisjoint(line.data):
+            return False
         solved = line.code.solve(frozenset(at for at, band in enumerate(line.bands) if band in unknown))
         for symbol, terms in solved.items():
             self.recipes[line.bands[symbol]] = {line.bands[at]: value for at, value in terms.items()}

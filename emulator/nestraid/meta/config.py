@@ -7,8 +7,8 @@ from typing import Literal, get_args
 import msgspec
 
 from nestraid.devices.band import Placing
-from nestraid.devices.disk import BLOCK, SUM_BYTES
 from nestraid.devices.drive import Drive, load_drive
+from nestraid.devices.sums import BLOCK, SUM_BYTES
 from nestraid.errors import UsageError, choose
 from nestraid.layout.addresses import Addresses
 from nestraid.layout.codefile import read_layout
@@ -27,6 +27,7 @@ MIB = 1 << 20
 SUPERBLOCK_BYTES = 256 << 10
 BITMAP_OFFSET = 2 * SUPERBLOCK_BYTES
 BITMAP_BYTES = 4096
+STAMP_OFFSET = BITMAP_OFFSET + BITMAP_BYTES
 MAX_REGIONS = 16384
 JOURNAL_OFFSET = MIB
 
@@ -82,6 +83,22 @@ class Config(msgspec.Struct, frozen=True):
         start, stride = self.tree.placing(band, self.span // self.chunk) if self.tree.rows > 1 else (0, 1)
         return Placing(start * self.chunk, stride, self.chunk)
 
+    def in_slot(self, band: int, ranges: Ranges) -> Ranges:
+        """Return a band's ranges as its disk's slot counts them: through each of its bands in turn."""
+        return ranges.shifted(band % self.tree.rows * self.span)
+
+    def by_band(self, name: str, ranges: Ranges) -> dict[int, Ranges]:
+        """The reverse of `in_slot`. A spare has no bands."""
+        node, span = self.tree.nodes.get(name), self.span
+        bands = enumerate(node.bands) if node and ranges else ()
+        parts = ((band, ranges.within(row * span, (row + 1) * span).shifted(-row * span)) for row, band in bands)
+        return {band: part for band, part in parts if part}
+
+    def disk_to_bands(self, name: str, on_disk: Ranges) -> dict[int, Ranges]:
+        """Return ranges of a disk's data area by band."""
+        bands = self.tree.nodes[name].bands if name in self.tree.nodes else ()
+        return {band: part for band in bands if (part := self.placing(band).band_ranges(on_disk) & self.whole_band)}
+
     def addresses(self, node: Node) -> Addresses:
         return Addresses(node, self.disk_size, self.chunk)
 
@@ -96,6 +113,10 @@ class Config(msgspec.Struct, frozen=True):
     @property
     def whole_band(self) -> Ranges:
         return Ranges((0, self.span))
+
+    def all_of(self, name: str) -> Ranges:
+        """Return what a blank medium in a slot lacks: all of a disk, and nothing of a spare."""
+        return self.whole_disk if name in self.tree.nodes else Ranges()
 
     def spare_disks_of(self, group: Node, stand_in: str | None = None) -> list[str]:
         """Return the spare disks of a group, or of the spare group that can stand in for it."""
@@ -182,6 +203,8 @@ def configure(
         reads = "size" if any(isinstance(node.level, DualStripe) for node in tree.nodes.values()) else "round-robin"
     choose(reads, get_args(ReadPolicy), "read policy")
     size -= size % stripe
+    if consistency == "bitmap" and tree.top.ways > 1:
+        consistency = "journal"  # RAID 3 deals a sector out over several disks. Only a journal keeps it whole.
     journal_bytes = max(16 * MIB, 2 * stripe) if consistency == "journal" else 0
     sums_offset = JOURNAL_OFFSET + journal_bytes
     config = Config(

@@ -32,6 +32,8 @@ class Entry(msgspec.Struct, frozen=True, array_like=True):
     """A bit for each band that is written."""
     extents: list[tuple[int, bytes]]
     """This disk's part: offsets in its data area, and content."""
+    changed: list[tuple[int, int, int]] | None = None
+    """The band, start and end of all that the write changes, also on disks that do not get it."""
 
 
 def encode(entry: Entry) -> bytes:

@@ -9,22 +9,39 @@ import functools
 import struct
 import zlib
 from collections.abc import Callable
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 
 from nestraid.devices.device import Device, Unreadable, read_bytes
-from nestraid.errors import NestraidError, NewerFormat
+from nestraid.errors import NewerFormat
 from nestraid.meta.config import SUPERBLOCK_BYTES, Config
 from nestraid.ranges import Ranges
 
 MAGIC = b"NESTRAID"
-VERSION = 1
+VERSION = 2
+"""A record with nothing torn or held is stored as version 1, which earlier releases open safely."""
 COPIES = (0, SUPERBLOCK_BYTES)
 _FRAME = struct.Struct("<8sIII")  # Magic, CRC-32 of all that follows it, version, length of the body.
 _LARGEST_RECORD = 64 << 20
 
 SlotState = Literal["present", "failed", "missing", "truncated", "foreign", "empty"]
+
+
+def _check_ranges(*sets: Ranges) -> None:
+    if any(len(ranges.bounds) % 2 for ranges in sets):
+        raise ValueError("a range has no end")
+
+
+class Former(msgspec.Struct, frozen=True):
+    """A medium that was replaced while it held what nothing else did. Its fields are those of its `Slot`."""
+
+    media: str
+    left: tuple[str, ...]
+    left_generation: int
+    stamp: int
+    useful: Ranges
+    """Where it is current, and its successor is not."""
 
 
 class Slot(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -43,17 +60,21 @@ class Slot(msgspec.Struct, frozen=True, omit_defaults=True):
     rebuilding: bool = False
     spare: Annotated[int, msgspec.Meta(ge=0)] | None = None
     """Which of its group's distributed spares holds a copy of this disk."""
+    stamp: int = 0
+    """Out of service: the least stamp that the file has. One with less is a copy taken earlier."""
+    marked: Ranges = Ranges()
+    """Out of service: the band offsets that its bitmap marked when it left, while writes may be under way there."""
+    formers: tuple[Former, ...] = ()
 
     def __post_init__(self) -> None:
-        if (len(self.stale.bounds) | len(self.defects.bounds)) % 2:
-            raise ValueError("a range has no end")
+        _check_ranges(self.stale, self.defects, self.marked, *(former.useful for former in self.formers))
 
     @property
     def present(self) -> bool:
         return self.state == "present"
 
 
-class Record(msgspec.Struct, frozen=True):
+class Record(msgspec.Struct, frozen=True, omit_defaults=True):
     """The state of the whole array. Slots that are as they were created are left out."""
 
     generation: Annotated[int, msgspec.Meta(ge=1)]
@@ -64,6 +85,19 @@ class Record(msgspec.Struct, frozen=True):
     epoch: str
     """Journal entries with this mark are to be replayed."""
     slots: dict[str, Slot]
+    exact: bool = False
+    """Whether its writer put missed writes on record at each flush, and left notes of its checksums."""
+    torn: dict[str, Ranges] = {}
+    """By island: the band offsets at which a crash may have left checks and data out of step."""
+    held: dict[str, Ranges] = {}
+    """By slot: the ranges of the data area whose content is in the file of held writes."""
+    held_id: str = ""
+
+    def __post_init__(self) -> None:
+        _check_ranges(*self.torn.values(), *self.held.values())
+
+    def slot(self, name: str) -> Slot:
+        return self.slots.get(name) or Slot(name)
 
 
 class Superblock(msgspec.Struct, frozen=True):
@@ -82,15 +116,20 @@ class _Body(msgspec.Struct):
     record: bytes
 
 
-def pack_record(record: Record) -> bytes:
-    return zlib.compress(msgspec.msgpack.encode(record), 1)
+class Packed(NamedTuple):
+    """A record as all disks store it."""
+
+    version: int
+    data: bytes
 
 
-def encode(config: Config, node: str, media: str, home: int, packed_record: bytes) -> bytes:
-    body = msgspec.msgpack.encode(_Body(config, node, media, home.to_bytes(8, "little"), packed_record))
-    if _FRAME.size + len(body) > SUPERBLOCK_BYTES:
-        raise NestraidError("the list of damaged ranges has outgrown the superblock; export the array")
-    tail = struct.pack("<II", VERSION, len(body)) + body
+def pack_record(record: Record) -> Packed:
+    return Packed(2 if record.torn or record.held else 1, zlib.compress(msgspec.msgpack.encode(record), 1))
+
+
+def encode(config: Config, node: str, media: str, home: int, record: Packed) -> bytes:
+    body = msgspec.msgpack.encode(_Body(config, node, media, home.to_bytes(8, "little"), record.data))
+    tail = struct.pack("<II", record.version, len(body)) + body
     return MAGIC + struct.pack("<I", zlib.crc32(tail)) + tail
 
 
@@ -138,12 +177,12 @@ def read(device: Device, offset: int, name: str) -> Superblock | None:
     return fetch(lambda at, length: read_bytes(device, at, length).tobytes(), offset, name)
 
 
-def settling(
+def second_copy_due(
     first: Superblock | None, second: Superblock | None, current: Record, left: tuple[str, ...]
 ) -> Record | None:
     """Return what a disk's second copy must be given before a commit, if anything.
 
-    Without a second copy, a new first one would pass for settled. And where a crash has left the record
+    Without a second copy, a new first one would pass for confirmed. And where a crash has left the record
     that makes the disk trusted in the first copy only, a torn write there would make it stale.
     """
     if not second:

@@ -11,6 +11,7 @@ from nestraid.layout.survival import survivors
 from nestraid.layout.tree import Layout, Node
 from nestraid.meta.config import Config
 from nestraid.plan import planner
+from nestraid.plan.damage import Damage
 from nestraid.plan.program import Builder
 from nestraid.plan.stripe import StripeMath
 
@@ -89,7 +90,7 @@ def _small_write(tree: Layout) -> Cost:
     builders = {cell: Builder() for cell in range(0, tree.cells, tree.top.ways * (1 + tree.cells // _MOST_WRITES))}
     for cell, builder in builders.items():
         math = StripeMath(builder, stripe_of(tree, 0), 0, frozenset())
-        planner.write(planner.Plan(), math, planner.Damage(), (0, tree.cells), cell, tree.top.ways, None)
+        planner.write(planner.Plan(), math, Damage(), (0, tree.cells), cell, tree.top.ways, None)
     reads, writes = (sum(len(getattr(b, side)) for b in builders.values()) for side in ("reads", "writes"))
     return Cost(reads / len(builders), writes / len(builders))
 

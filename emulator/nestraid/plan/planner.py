@@ -7,12 +7,12 @@ changes a symbol either writes it or lists it as left behind.
 import itertools
 from bisect import bisect
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
 
-from nestraid.layout.lines import Line, Spared, stripe_of
+from nestraid.layout.lines import Line, stripe_of
 from nestraid.layout.load import routing
 from nestraid.layout.recovery import recover
 from nestraid.layout.tree import Layout, Node
+from nestraid.plan.damage import Damage, cells_at_stake
 from nestraid.plan.program import Builder, Place, Program, Value
 from nestraid.plan.stripe import StripeMath
 from nestraid.plan.traffic import Traffic, traffic_of
@@ -25,25 +25,9 @@ Zone = tuple[int, int]
 Route = tuple[float, bool]
 """A pick from 0 to 1 among the copies of a chunk, and whether their shares are to even out the load."""
 
-_SETTLED = 1e-5
+_PRECISION = 1e-5
 """A read waits for the shares of the copies, so they are found only roughly."""
 _CACHE_WORDS = 1 << 19
-
-
-class Damage(NamedTuple):
-    """The erased bands of some byte range, by cause."""
-
-    absent: frozenset[int] = frozenset()
-    """Out of service: neither read nor written."""
-    stale: frozenset[int] = frozenset()
-    """In service, but behind."""
-    unreadable: frozenset[int] = frozenset()
-    """In service; a read has just failed."""
-    spared: Spared = ()
-
-    @property
-    def erased(self) -> frozenset[int]:
-        return self.absent | self.stale | self.unreadable
 
 
 class Plan:
@@ -54,21 +38,23 @@ class Plan:
 
     def __init__(self) -> None:
         self.lost: list[tuple[int, int]] = []
-        """What the plan cannot serve, as (slot of the caller's buffer or band, row)."""
+        """What the plan cannot serve, as (the caller's buffer or a band, number of the stripe)."""
+        self.refused = False
+        """Whether it turns down a write for what that would cost."""
         self.changes = False
         """Whether the codeword changes, so that a crash could leave it half written."""
         self.missed: list[Place] = []
-        """Changes that absent bands do not get."""
+        """Changes that absent or stale bands do not get."""
         self.voided: list[Place] = []
         """Checks that can no longer be computed. They must be on record as stale before the write."""
         self.healed: list[Place] = []
         """Stale chunks that the writes make current."""
         self.syndromes: list[tuple[int, Line, Value]] = []
-        """With their rows: values that are zero where the stripe is consistent."""
+        """With the numbers of their stripes: values that are zero where the stripe is consistent."""
 
 
 class Planner:
-    """Builds plans and caches them. Each covers `rows` stripes from `stripe` on."""
+    """Builds plans and caches them. Each covers `stripes` stripes from `stripe` on."""
 
     def __init__(self, layout: Layout, isa: str) -> None:
         self.layout, self._isa = layout, isa
@@ -80,14 +66,14 @@ class Planner:
         """Give all further plans their `traffic`."""
         self._with_traffic, self._cache = True, {}
 
-    def plan(self, step: Step, stripe: int, rows: int, damage: Damage, *what: Hashable) -> Plan:
-        key = (step, stripe % self.layout.period, rows, damage, what)
+    def plan(self, step: Step, stripe: int, stripes: int, damage: Damage, *what: Hashable) -> Plan:
+        key = (step, stripe % self.layout.period, stripes, damage, what)
         plan = self._cache.get(key)
         if plan is None:
             plan, builder, erased = Plan(), Builder(), damage.erased
-            for row in range(rows):
-                lines = stripe_of(self.layout, stripe + row, damage.spared)
-                step(plan, StripeMath(builder, lines, row, erased), damage, *what)
+            for nth in range(stripes):
+                lines = stripe_of(self.layout, stripe + nth, damage.spared)
+                step(plan, StripeMath(builder, lines, nth, erased, damage.torn), damage, *what)
             plan.program = Program(builder, self._isa)
             plan.routine = not (plan.lost or plan.missed or plan.voided or plan.healed)
             plan.traffic = traffic_of(self.layout, builder) if self._with_traffic else None
@@ -98,10 +84,10 @@ class Planner:
         return plan
 
 
-def _slots(math: StripeMath, zone: Zone, first: int, count: int) -> dict[int, int]:
-    """Map bands to the caller's slots, for `count` data chunks from the zone's cell `first` of row 0 on."""
+def _buffers(math: StripeMath, zone: Zone, first: int, count: int) -> dict[int, int]:
+    """Map bands to the caller's buffers, for `count` data chunks from the zone's cell `first` of stripe 0 on."""
     start, cells = zone
-    base = math.row * cells - first
+    base = math.nth * cells - first
     mine = range(max(0, -base), min(cells, count - base))
     return {math.stripe.band_of(start + cell): base + cell for cell in mine}
 
@@ -109,8 +95,8 @@ def _slots(math: StripeMath, zone: Zone, first: int, count: int) -> dict[int, in
 def read(
     plan: Plan, math: StripeMath, damage: Damage, zone: Zone, first: int, count: int, route: Route | None
 ) -> None:
-    for band, slot in _slots(math, zone, first, count).items():
-        _deliver(plan, math, _routed(math, damage, band, *route) if route else band, slot)
+    for band, buffer in _buffers(math, zone, first, count).items():
+        _deliver(plan, math, _routed(math, damage, band, *route) if route and not damage.torn else band, buffer)
 
 
 def _routed(math: StripeMath, damage: Damage, band: int, pick: float, balanced: bool) -> int:
@@ -119,61 +105,63 @@ def _routed(math: StripeMath, damage: Damage, band: int, pick: float, balanced: 
     island = layout.island_of(band)
     absent = frozenset(b for b in damage.absent if b in island.bands) if balanced and len(live) > 1 else None
     disks = tuple(b // layout.rows for b in live)
-    if absent and (shares := routing(layout, island, absent, _SETTLED).shares.get(disks)):
+    if absent and (shares := routing(layout, island, absent, _PRECISION).shares.get(disks)):
         return live[bisect(list(itertools.accumulate(shares[:-1])), pick)]
     return live[int(pick * len(live))] if live else band
 
 
 def fetch(plan: Plan, math: StripeMath, _damage: Damage, band: int) -> None:
     """Read what one band should hold, data and checks alike."""
-    _deliver(plan, math, band, math.row)
+    _deliver(plan, math, band, math.nth)
 
 
-def _deliver(plan: Plan, math: StripeMath, band: int, slot: int) -> None:
+def _deliver(plan: Plan, math: StripeMath, band: int, buffer: int) -> None:
     if math.known(band):
-        math.builder.deliver(math.old(band), slot)
+        math.builder.deliver(math.old(band), buffer)
     else:
-        plan.lost.append((slot, math.row))
+        plan.lost.append((buffer, math.nth))
 
 
 def write(plan: Plan, math: StripeMath, damage: Damage, zone: Zone, first: int, count: int, _: None) -> None:
-    slots = _slots(math, zone, first, count)
-    new = {band: Value(slot) for band, slot in slots.items()}
+    buffers = _buffers(math, zone, first, count)
+    new = {band: Value(buffer) for band, buffer in buffers.items()}
     lines, changed = math.affected(new)
     # A stale chunk that can be decoded is left to the rebuild. An overwrite is the only cure for a lost one.
     skipped = {band for band in changed & damage.stale if math.known(band)} | changed & damage.absent
     math.update(new, lines, changed, changed - skipped)
     written = new.keys() - skipped
-    if not _keeps_data(math, damage, set(slots), changed, written):
-        plan.lost += [(slot, math.row) for slot in slots.values()]
+    if not _keeps_data(math, damage, set(buffers), changed, written):
+        plan.lost += [(buffer, math.nth) for buffer in buffers.values()]
+        plan.refused = True
         return
     plan.changes = True
-    math.builder.writes.update({(band, math.row): new[band] for band in written})
-    plan.missed += [(band, math.row) for band in changed & damage.absent]
-    plan.voided += [(band, math.row) for band in changed - written - damage.absent - damage.stale]
-    plan.healed += [(band, math.row) for band in written & damage.stale]
+    math.builder.writes.update({(band, math.nth): new[band] for band in written})
+    plan.missed += [(band, math.nth) for band in (changed & (damage.absent | damage.stale)) - written]
+    plan.voided += [(band, math.nth) for band in changed - written - damage.absent - damage.stale]
+    plan.healed += [(band, math.nth) for band in written & damage.stale]
 
 
 def _keeps_data(math: StripeMath, damage: Damage, data: set[int], changed: set[int], written: set[int]) -> bool:
     """Return whether the write can be read back, and costs no other data now or later."""
     if all(map(math.known, changed)):
         return True
-    lost = math.recovery.lost
-    if not lost.isdisjoint(changed & damage.absent):
-        return False  # The band may return, and holds what nothing else does.
-    after = recover(math.stripe, (math.erased | changed) - written).lost
-    return all(math.stripe.cell_of(band) is None for band in after - (lost - data))
+    after = damage.after_write(changed, written)
+    if not recover(math.stripe, after.erased, after.torn).lost.isdisjoint(data):
+        return False
+    layout = math.stripe.layout
+    islands = {layout.island_of(band) for band in changed}
+    return not any(cells_at_stake(layout, island, math.stripe.phase, damage, after) for island in islands)
 
 
 def restore(plan: Plan, math: StripeMath, damage: Damage, targets: frozenset[int]) -> None:
     """Decode the erased bands among `targets`, and write them."""
     for band in sorted(targets & math.erased - damage.absent):
         if not math.known(band):
-            plan.lost.append((band, math.row))
+            plan.lost.append((band, math.nth))
             continue
-        math.builder.writes[band, math.row] = math.old(band)
+        math.builder.writes[band, math.nth] = math.old(band)
         if band in damage.stale:
-            plan.healed.append((band, math.row))
+            plan.healed.append((band, math.nth))
 
 
 def verify(plan: Plan, math: StripeMath, _damage: Damage, island: Node) -> None:
@@ -184,7 +172,7 @@ def verify(plan: Plan, math: StripeMath, _damage: Damage, island: Node) -> None:
     for line in math.stripe.lines_in(island):
         for check in range(line.code.checks):
             if value := math.syndrome(line, check):
-                plan.syndromes.append((math.row, line, value))
+                plan.syndromes.append((math.nth, line, value))
                 math.builder.zeros.append(value)
 
 
@@ -195,7 +183,7 @@ def reseal(plan: Plan, math: StripeMath, damage: Damage, island: Node) -> None:
         computable = all(band in new or math.known(band) for band in line.data)
         for band, terms in zip(line.checks, line.code.sums, strict=True):
             if band in damage.absent:
-                plan.missed.append((band, math.row))
+                plan.missed.append((band, math.nth))
             if computable:
                 sources = [(line.bands[at], value) for at, value in terms.items()]
                 new[band] = math.builder.sum(
@@ -203,4 +191,4 @@ def reseal(plan: Plan, math: StripeMath, damage: Damage, island: Node) -> None:
                 )
     plan.changes = True
     for band in new.keys() - damage.absent - damage.stale:
-        math.builder.writes[band, math.row] = new[band]
+        math.builder.writes[band, math.nth] = new[band]

@@ -1,8 +1,8 @@
 """A straight-line program over chunk buffers: all reads, then all sums, then all writes.
 
-A program names no offsets, only bands, rows counted from its first stripe, and buffer *slots*. So
-one program serves every stripe of the same phase and every byte range within the chunks.
-Slot i >= 0 is chunk i of the caller's buffer; slot ~i is scratch buffer i.
+A program names no offsets, only bands, the number of a stripe counted from the program's first
+(`nth`), and buffers. So one program serves every stripe of the same phase and every byte range
+within the chunks. Buffer i >= 0 is chunk i of the caller's memory; buffer ~i is scratch chunk i.
 """
 
 import functools
@@ -18,23 +18,23 @@ from nestraid_kernels import tables
 class Value:
     """The content of one chunk buffer. It is written once."""
 
-    __slots__ = ("slot",)
+    __slots__ = ("buffer",)
 
-    def __init__(self, slot: int | None = None) -> None:
-        self.slot = slot
+    def __init__(self, buffer: int | None = None) -> None:
+        self.buffer = buffer
 
 
 Terms = dict[Value, int]
 Place = tuple[int, int]
-"""A band and a row."""
+"""A band, and the number of a stripe in the program."""
 
 
 class Transfer(NamedTuple):
-    """One vectored call: consecutive rows of one band."""
+    """One vectored call: one band in consecutive stripes."""
 
     band: int
-    row: int
-    slots: list[int]
+    nth: int
+    buffers: list[int]
 
 
 @functools.lru_cache(4096)
@@ -65,12 +65,12 @@ class Builder:
         self.spans[result := Value()] = min(bands), max(bands)
         return self._emit(merged, result)
 
-    def deliver(self, value: Value, slot: int) -> None:
-        """Have `value` end up in a slot of the caller's buffer."""
-        if value.slot is None:
-            value.slot = slot
+    def deliver(self, value: Value, buffer: int) -> None:
+        """Have `value` end up in one of the caller's buffers."""
+        if value.buffer is None:
+            value.buffer = buffer
         else:
-            self._emit({value: 1}, Value(slot))
+            self._emit({value: 1}, Value(buffer))
 
     def _emit(self, terms: Terms, result: Value) -> Value:
         if not self.sums or next(iter(self.sums[-1].values())).keys() != terms.keys():
@@ -82,12 +82,13 @@ class Builder:
 class Program:
     """The builder's result, also as int64 words for the compiled executor.
 
-    The words begin with the offsets of the reads, sums, writes, zeros and end. A transfer is band, row,
-    count, slots. A sum is table address, source count, output count, source slots, output slots. A zero is a slot.
+    The words begin with the offsets of the reads, sums, writes, zeros and end. A transfer is band, nth,
+    count, buffers. A sum is table address, source count, output count, source buffers, output buffers.
+    A zero is a buffer.
     """
 
     def __init__(self, builder: Builder, isa: str) -> None:
-        self.scratch_slots = 0
+        self.scratch_buffers = 0
         self.reads = self._transfers(builder.reads)
         self._tables = []
         sums = []
@@ -95,31 +96,31 @@ class Program:
             sources = list(next(iter(group.values())))
             table = _table(tuple(tuple(terms[source] for source in sources) for terms in group.values()), isa)
             self._tables.append(table)
-            sums += [table.ctypes.data, len(sources), len(group), *map(self.slot, [*sources, *group])]
+            sums += [table.ctypes.data, len(sources), len(group), *map(self.buffer, [*sources, *group])]
         self.writes = self._transfers(builder.writes)
         self.read_cells, self.written_cells = len(builder.reads), len(builder.writes)
         self.written_mask = band_mask(transfer.band for transfer in self.writes)
         self.mask = self.written_mask | band_mask(transfer.band for transfer in self.reads)
         reads, writes = (
-            [word for band, row, slots in transfers for word in (band, row, len(slots), *slots)]
+            [word for band, nth, buffers in transfers for word in (band, nth, len(buffers), *buffers)]
             for transfers in (self.reads, self.writes)
         )
         offsets = np.cumsum([5, len(reads), len(sums), len(writes), len(builder.zeros)]).tolist()
-        self.words = np.array([*offsets, *reads, *sums, *writes, *map(self.slot, builder.zeros)], np.int64)
+        self.words = np.array([*offsets, *reads, *sums, *writes, *map(self.buffer, builder.zeros)], np.int64)
         self.address: int = self.words.ctypes.data
 
-    def slot(self, value: Value) -> int:
-        if value.slot is None:
-            value.slot = ~self.scratch_slots
-            self.scratch_slots += 1
-        return value.slot
+    def buffer(self, value: Value) -> int:
+        if value.buffer is None:
+            value.buffer = ~self.scratch_buffers
+            self.scratch_buffers += 1
+        return value.buffer
 
     def _transfers(self, values: dict[Place, Value]) -> list[Transfer]:
         transfers: list[Transfer] = []
-        for band, row in sorted(values):
-            if (band, row - 1) not in values:
-                transfers.append(Transfer(band, row, []))
-            transfers[-1].slots.append(self.slot(values[band, row]))
+        for band, nth in sorted(values):
+            if (band, nth - 1) not in values:
+                transfers.append(Transfer(band, nth, []))
+            transfers[-1].buffers.append(self.buffer(values[band, nth]))
         return transfers
 
 

@@ -18,13 +18,16 @@ class _Method(NamedTuple):
 
 
 class StripeMath:
-    def __init__(self, builder: Builder, stripe: Stripe, row: int, erased: frozenset[int]) -> None:
-        self.builder, self.stripe, self.row, self.erased = builder, stripe, row, erased
+    def __init__(
+        self, builder: Builder, stripe: Stripe, nth: int, erased: frozenset[int], torn: frozenset[int] = frozenset()
+    ) -> None:
+        self.builder, self.stripe, self.nth, self.erased = builder, stripe, nth, erased
+        self._torn = torn
         self._decoded: dict[int, Value] = {}
 
     @functools.cached_property
     def recovery(self) -> Recovery:
-        return recover(self.stripe, self.erased)
+        return recover(self.stripe, self.erased, self._torn)
 
     def known(self, band: int) -> bool:
         return band not in self.erased or band not in self.recovery.lost
@@ -32,7 +35,7 @@ class StripeMath:
     def old(self, band: int) -> Value:
         """Return the present content of a known band: read, or decoded."""
         if band not in self.erased:
-            return self.builder.read((band, self.row))
+            return self.builder.read((band, self.nth))
         if band not in self._decoded:
             recipe = self.recovery.recipes[band]
             terms = [(self.old(source), value) for source, value in recipe.items()]

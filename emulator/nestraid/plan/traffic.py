@@ -21,7 +21,7 @@ def _lineage(node: Node | None) -> list[Node]:
 
 
 def traffic_of(layout: Layout, builder: Builder) -> Traffic:
-    """The builder's values have their slots."""
+    """The builder's values have their buffers."""
     made: dict[Value, Node] = {value: layout.disk_of(band) for (band, _), value in builder.reads.items()}
     used: dict[Value, set[Node | None]] = {}
     traffic = Traffic(Counter(), Counter(), Counter())
@@ -34,7 +34,7 @@ def traffic_of(layout: Layout, builder: Builder) -> Traffic:
     for (band, _), value in builder.writes.items():
         used.setdefault(value, set()).add(layout.disk_of(band))
     for value in made:
-        if value.slot is not None and value.slot >= 0:
+        if value.buffer is not None and value.buffer >= 0:
             used.setdefault(value, set()).add(None)
     for value, places in used.items():
         origin, paths = _lineage(made.get(value)), [_lineage(place) for place in places]

@@ -9,14 +9,16 @@ from pathlib import Path
 
 from nestraid.devices.device import DiskError, read_bytes, write_bytes
 from nestraid.devices.disk import Disk
-from nestraid.devices.file import MemberFile, hold
+from nestraid.devices.file import PAGE, MemberFile, hold, release
 from nestraid.devices.remote import LINK_SUFFIX, Remote, read_link, write_link
 from nestraid.errors import NestraidError, UsageError
 from nestraid.meta import superblock
-from nestraid.meta.assemble import Assembly, scan
+from nestraid.meta.assemble import Assembly
 from nestraid.meta.bitmap import write_bitmap
-from nestraid.meta.config import ADOPTED_FILE, Config, file_name
+from nestraid.meta.config import ADOPTED_FILE, STAMP_OFFSET, Config, file_name
+from nestraid.meta.found import scan
 from nestraid.meta.superblock import Record
+from nestraid.stored import sync_directory
 
 _OTHER_FILES = 256
 _PIECE = 8 << 20
@@ -32,15 +34,7 @@ def held_directory(directory: Path) -> Iterator[int]:
         hold(fd, directory)
         yield fd
     finally:
-        os.close(fd)
-
-
-def sync_directory(directory: Path) -> None:
-    fd = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        os.fsync(fd)
-    finally:
-        os.close(fd)
+        release(fd)
 
 
 def allow_open_files(count: int) -> None:
@@ -57,7 +51,7 @@ def open_disk(path: Path, config: Config, create: bool = False) -> Disk:
     file = (
         Remote(path, read_link(path)) if path.suffix == LINK_SUFFIX else MemberFile(path, config.file_size, create)
     )
-    return Disk(file, config.data_offset, config.sums_offset)
+    return Disk(file, config.data_offset, config.sums_offset, config.consistency == "journal")
 
 
 @contextlib.contextmanager
@@ -102,8 +96,8 @@ def blank_disk(path: Path, config: Config, uri: str | None = None) -> Disk:
         raise NestraidError(str(error)) from None
     try:
         write_bitmap(disk.file, [], durable=False)
-        for offset in superblock.COPIES:
-            disk.file.reserve(offset, 4096)
+        for offset in (*superblock.COPIES, STAMP_OFFSET):
+            disk.file.reserve(offset, PAGE)
     except BaseException as error:
         discard(disk)
         if isinstance(error, DiskError):
@@ -137,7 +131,7 @@ def create_members(directory: Path, config: Config, record_id: str, uris: Mappin
                 )
             for uri in uris.values():  # All of them, before one is written.
                 _check_blank(uri, config.file_size)
-            record = Record(1, record_id, (), False, record_id, {})
+            record = Record(1, record_id, (), False, record_id, {}, exact=True)
             home, packed = directory.stat().st_ino, superblock.pack_record(record)
             for name in names:
                 disks.append(blank_disk(directory / file_name(name), config, uris.get(name)))
@@ -165,12 +159,13 @@ def create_members(directory: Path, config: Config, record_id: str, uris: Mappin
 @contextlib.contextmanager
 def open_members(directory: Path, assembly: Assembly) -> Iterator[dict[str, Disk]]:
     """Yield each slot's disk. Whatever the dictionary holds in the end is closed."""
-    allow_open_files(len(assembly.slots))
+    allow_open_files(len(names := assembly.config.slot_names()))
     disks: dict[str, Disk] = {}
     try:
-        for name in assembly.slots:
-            if name in assembly.files:
-                disks[name] = open_disk(directory / assembly.files[name], assembly.config)
+        for name in names:
+            if file := assembly.files.get(name):
+                disks[name] = open_disk(directory / file.name, assembly.config)
+                disks[name].stamp = file.stamp
         yield disks
     except DiskError as error:
         raise NestraidError(f"{error}; try again") from None

@@ -72,7 +72,7 @@ def export_image(engine: Engine, fd: int, skip_lost: bool, progress: Progress) -
     size, buffer, lost = engine.config.size, _buffer(engine), []
     info = os.fstat(fd)
     sparse = stat.S_ISREG(info.st_mode) and not info.st_size and not fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_APPEND
-    if not skip_lost and engine.members.view.lost_bytes(with_defects=False):
+    if not skip_lost and engine.members.damage.lost_bytes(with_defects=False):
         raise NestraidError("the array has lost data; --skip-lost exports the rest, with zeros in its place")
     with open(fd, "wb", closefd=False) as target:
         for offset in range(0, size, len(buffer)):

@@ -8,7 +8,8 @@ from nestraid.environment import log
 from nestraid.errors import NestraidError, describe
 from nestraid.upkeep.media import Media
 from nestraid.upkeep.rebuild import Rebuilder
-from nestraid.upkeep.returns import reconnect
+from nestraid.upkeep.reconcile import Reconciler
+from nestraid.upkeep.returns import Returns
 
 SWEEP_SECONDS = 5.0
 _POLL_SECONDS = 0.25
@@ -16,7 +17,10 @@ _CALL_SECONDS = 1.0
 
 
 class Keeper:
-    def __init__(self, engine: Engine, media: Media, rebuilder: Rebuilder, also: Callable[[], None]) -> None:
+    def __init__(
+        self, engine: Engine, media: Media, returns: Returns, rebuilder: Rebuilder, also: Callable[[], None]
+    ) -> None:
+        self._returns = returns
         self._engine, self._media, self._rebuilder, self._also = engine, media, rebuilder, also
         self._next_sweep = engine.environment.clock.now() + SWEEP_SECONDS
         self._next_call = 0.0
@@ -40,9 +44,11 @@ class Keeper:
             self._media.notice_damaged_files()
             with engine.changing():
                 engine.marks.clear_idle(engine.locks)
+            self._returns.deliver_held()
+            Reconciler(engine, thorough=False).run()
         if now >= self._next_call:
             self._next_call = now + _CALL_SECONDS
-            reconnect(engine, self._media.on_change)
+            self._returns.reconnect()
         self._media.use_spares()
         if self._rebuilder.waiters:
             return False

@@ -1,31 +1,29 @@
-"""Disks come and go: fail, replace, re-add, and their files."""
+"""Other media for slots: blank ones, copies and spares. And what becomes of the files."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-import numpy as np
-from msgspec.structs import replace
-
-from nestraid.devices.band import Band
 from nestraid.devices.device import DiskError, Gone
 from nestraid.devices.disk import Disk
 from nestraid.engine.core import Engine
-from nestraid.engine.jobs import Fetch
+from nestraid.engine.members import Newcomer
+from nestraid.engine.recorder import check_stamp
 from nestraid.environment import Progress
-from nestraid.errors import NestraidError, PowerCut, UsageError
-from nestraid.meta.superblock import Slot
+from nestraid.errors import NestraidError, UsageError
+from nestraid.meta.found import examine_open
 from nestraid.ranges import Ranges
+from nestraid.state.gate import Verdict, judge
+from nestraid.stored import sync_directory
 from nestraid.upkeep import files
-from nestraid.upkeep.spares import distributed_changes, spare_moves
+from nestraid.upkeep.copying import LiveCopy
+from nestraid.upkeep.spares import distributed_change, spare_moves
 
 
 class Media:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._members, self._config = engine, engine.members, engine.config
         self._spares_held = False
-        self.on_change: Callable[[], None] = lambda: None
-        """Called when slots have other files, before these are written."""
 
     def slots(self, nodes: Iterable[str | int]) -> list[str]:
         names = list(dict.fromkeys(name for node in nodes for name in self._config.slots_under(str(node))))
@@ -34,48 +32,18 @@ class Media:
         return names
 
     def fail(self, names: list[str]) -> None:
-        members = self._members
         with self._engine.changing():
-            members.retire(names, Gone("failed by the user"))
-            for name in names:
-                if members.slot(name).state not in ("failed", "empty"):
-                    members.change(name, state="failed")
-            if members.unsaved:
-                members.commit()
-
-    def readd(self, names: list[str]) -> None:
-        members = self._members
-        with self._engine.quiet():
-            out = [name for name in names if members.slot(name).state not in ("present", "empty")]
-            if not out:
-                raise UsageError(f"{names[0]} is in service already")
-            for name in out:
-                if name not in members.disks or not self._answers(members.disks[name]):
-                    raise NestraidError(f"disk {name} is gone or does not work; use `nestraid replace`")
-            for name in out:
-                members.readmit(name)
-                self._engine.marks.forget(name)
-            members.commit()
-
-    @staticmethod
-    def _answers(disk: Disk) -> bool:
-        try:
-            disk.file.check_size()
-            disk.device.flush()
-        except DiskError:
-            return False
-        return disk.file.is_at(disk.file.path)
+            self._members.fail(names)
+            self._members.save()
 
     def notice_damaged_files(self) -> None:
-        """Retire the disks whose files someone has deleted or cut short."""
+        """Retire the disks whose files someone has deleted, cut short or overwritten."""
         members = self._members
         with self._engine.changing():
-            for name in members.in_service():
-                members.attempt(name, lambda disk: disk.file.check_intact())
-            if members.unsaved and members.pending and members.record.dirty:
+            if not all([members.attempt(name, _check_intact) for name in members.in_service()]):  # noqa: C419
                 members.commit()
 
-    def replace(self, nodes: Iterable[str | int], progress: Progress, uri: str | None = None) -> None:
+    def replace(self, nodes: Iterable[str | int], progress: Progress, uri: str | None, force: bool) -> None:
         """Give blank media to each node's disks that are out of service; copy them if none is."""
         blank: list[str] = []
         working: list[str] = []
@@ -86,115 +54,68 @@ class Media:
             working += [] if failed else [name for name in names if name not in out]
         if uri and len({*blank, *working}) > 1:
             raise UsageError("a URI stands for one disk; name that disk")
-        new: dict[str, tuple[str, Disk]] = {}
-        try:
-            for name in dict.fromkeys(blank):
-                new[name] = self._blank(name, uri)
-            with self._engine.quiet():
-                self._install(
-                    {name: (Slot(media, stale=self._all_of(name)), disk) for name, (media, disk) in new.items()}
-                )
-        finally:
-            for name, (_, disk) in new.items():
-                if self._members.disks.get(name) is not disk:
-                    files.discard(disk)
+        with contextlib.ExitStack() as stack:
+            new = {name: stack.enter_context(self._blank(name, uri)) for name in dict.fromkeys(blank)}
+            with self._engine.quiet(), self._engine.changing():
+                if new:
+                    self._install(new, self._members.eviction_cost(new))
         for name in dict.fromkeys(working):
-            self._copy(name, progress, uri)
+            self._copy(name, progress, uri, force)
 
     def _holds_data(self, name: str) -> bool:
         slot = self._members.slot(name)
         return slot.present and slot.stale != self._config.whole_disk and name in self._members.bands
 
-    def _all_of(self, name: str) -> Ranges:
-        return self._config.whole_disk if name in self._members.bands else Ranges()
-
-    def _blank(self, name: str, uri: str | None) -> tuple[str, Disk]:
+    @contextlib.contextmanager
+    def _blank(self, name: str, uri: str | None) -> Iterator[Newcomer]:
+        """Yield a new medium, which is deleted again unless it is installed."""
         media = self._engine.environment.new_id()
-        return media, files.blank_disk(self._members.directory / f"new-{name}-{media}.img", self._config, uri)
-
-    def _install(self, new: dict[str, tuple[Slot, Disk]], vacated: Iterable[str] = ()) -> None:
-        """Put disks in slots, with the array quiet. Old files go, unless they may hold lost data."""
-        members = self._members
-        if not new:
-            return
-        files.sync_directory(members.directory)
-        old = [members.disks[name] for name in new if name in members.disks]
-        for name in vacated:
-            del members.disks[name]
-        members.disks.update({name: disk for name, (_, disk) in new.items()})
-        slots = {name: replace(slot, spare=members.slot(name).spare) for name, (slot, _) in new.items()}
-        members.update({name: Slot("", "empty") for name in vacated} | slots)
-        members.rewire(new)
+        disk = files.blank_disk(self._members.directory / f"new-{name}-{media}.img", self._config, uri)
         try:
-            self.on_change()
+            yield Newcomer(media, disk, self._config.all_of(name))
+        finally:
+            if self._members.disks.get(name) is not disk and disk.file.is_open:
+                files.discard(disk)
+
+    def _install(self, new: dict[str, Newcomer], at_stake: Ranges, vacated: Iterable[str] = ()) -> None:
+        """Put disks in slots, with all held. Old files go, unless data is at stake or lost."""
+        members = self._members
+        sync_directory(members.directory)
+        old = members.install(new, vacated, at_stake)
+        try:
             for name in new:
                 self._engine.marks.forget(name)
-                self._engine.environment.emit("disk-replaced", node=name)
             members.commit()
-            keep = members.view.lost_bytes() > 0
+            keep = at_stake or members.damage.lost_bytes()
             for disk in old:
                 if disk.file.is_at(disk.file.path):
                     (files.set_aside if keep else Path.unlink)(disk.file.path)
-            for name, (_, disk) in new.items():
-                files.give_name(disk, name, members.disks)
+            for name, newcomer in new.items():
+                files.give_name(newcomer.disk, name, members.disks)
         finally:
             for disk in old:
                 disk.file.close()
-            members.wake.set()
 
-    def _copy(self, name: str, progress: Progress, uri: str | None) -> None:
-        """Copy a disk that stays in service, and swap the copy in. A crash on the way changes nothing."""
-        engine, members, size = self._engine, self._members, self._config.disk_size
-        media, twin = self._blank(name, uri)
-        old = members.disks[name]
-
-        def check_still_copying() -> None:
-            if members.disks.get(name) is not old or old.twin is not twin:
-                raise NestraidError(f"the copy of disk {name} was given up; see `nestraid status`")
-
-        try:
-            with engine.quiet():
-                if old.twin:
-                    raise NestraidError(f"disk {name} is being copied already")
-                old.twin = twin
-                members.rewire([name])
-            missing = Ranges()
-            for row, band in enumerate(members.bands[name]):
-                for done, lost in self._copy_band(band, twin, check_still_copying):
-                    progress(row * self._config.span + done, size)
-                    missing |= members.in_slot(band, lost)
-            twin.file.flush()
-            with engine.quiet():
-                check_still_copying()
-                twin.file.flush()
-                stale = members.slot(name).stale | missing
-                self._install({name: (Slot(media, stale=stale, rebuilding=bool(stale)), twin)})
-            progress(size, size)
-        except DiskError as error:
-            raise NestraidError(f"{twin.file.path}: {error}") from error
-        finally:
-            if members.disks.get(name) is not twin:
-                if old.twin is twin:
-                    old.twin = None
-                    members.rewire([name])
-                with contextlib.suppress(NestraidError, PowerCut), engine.locks.held():
-                    pass  # No write to the twin may be under way when its descriptor is closed.
-                files.discard(twin)
-
-    def _copy_band(self, band: int, twin: Disk, check: Callable[[], None]) -> Iterator[tuple[int, Ranges]]:
-        """After each batch yield the bytes done, and the ranges that could not be had."""
-        engine, members, rows = self._engine, self._members, self._engine.path.batch(4)
-        buffer, start = np.empty(rows * self._config.chunk, np.uint8), 0
-        while start < self._config.span:
-            job = Fetch(self._config, rows, band, start, buffer.ctypes.data)
-            with engine.timed(), engine.holding(start, end := min(self._config.span, start + len(buffer))):
-                check()
-                if band not in members.view.absent and (data := engine.next_data([band], start)) > start:
-                    end = data  # Whatever is written there from now on reaches the twin too.
-                else:
-                    engine.path.run(job, start, end)
-                    Band(twin, members.placings[band]).write(start, buffer[: end - start])
-            yield (start := end), job.lost.get(band, Ranges())
+    def _copy(self, name: str, progress: Progress, uri: str | None, force: bool) -> None:
+        """Copy a disk that stays in service, and swap the copy in."""
+        engine, members = self._engine, self._members
+        with self._blank(name, uri) as twin:
+            copy = LiveCopy(engine, name, twin.disk)
+            try:
+                copy.run(progress)
+                with engine.quiet(), engine.changing():
+                    copy.check()
+                    twin.disk.flush()
+                    if (at_stake := copy.at_stake()) and not force:
+                        raise copy.refusal()
+                    stale = members.slot(name).stale | copy.holes
+                    self._install({name: twin._replace(stale=stale, rebuilding=True)}, at_stake)
+            except DiskError as error:
+                raise NestraidError(f"{twin.disk.file.path}: {error}") from error
+            finally:
+                if members.disks.get(name) is not twin.disk:
+                    copy.abandon()
+        progress(self._config.disk_size, self._config.disk_size)
 
     @contextlib.contextmanager
     def holding_spares(self) -> Iterator[None]:
@@ -205,26 +126,41 @@ class Media:
             self._spares_held = False
 
     def use_spares(self) -> None:
-        members = self._members
-        if self._spares_held:
+        engine, members = self._engine, self._members
+        if self._spares_held or not members.state.slots:
             return
-        if distributed_changes(members):
-            with self._engine.quiet():
-                if changes := distributed_changes(members):
-                    for name, slot in changes.items():
+        if distributed_change(members):
+            with engine.quiet(), engine.changing():
+                if after := distributed_change(members):
+                    for name, slot in after.slots.items():
                         if slot.spare is not None and members.slot(name).spare is None:
-                            self._engine.environment.emit(
-                                "spare-used", node=name, spare=f"distributed {slot.spare}"
-                            )
-                    members.update(changes)
+                            engine.environment.emit("spare-used", node=name, spare=f"distributed {slot.spare}")
+                    members.move_distributed_spares(after)
                     members.commit()
-                    members.wake.set()
-        if spare_moves(members):
-            with self._engine.quiet():
-                moves, new = spare_moves(members), {}
-                for name, spare in moves.items():
-                    stale = self._all_of(name)
-                    slot = Slot(members.slot(spare).media, stale=stale, rebuilding=bool(stale))
-                    new[name] = slot, members.disks[spare]
-                    self._engine.environment.emit("spare-used", node=name, spare=spare)
-                self._install(new, list(moves.values()))
+        while spare_moves(members):
+            with engine.quiet(), engine.changing():
+                moves = spare_moves(members)
+                if all([members.attempt(spare, self._check_spare) for spare in moves.values()]):  # noqa: C419
+                    self._move_spares(moves)
+                members.save()
+
+    def _check_spare(self, disk: Disk) -> None:
+        """A spare has lain idle, so its file is judged again as at the gate."""
+        members = self._members
+        slot = next(members.slot(name) for name, each in members.disks.items() if each is disk)
+        _check_intact(disk)
+        if (verdict := judge(self._config, members.record, slot, examine_open(disk.file))) is not Verdict.TRUE:
+            raise Gone(f"the file {verdict.value}", "foreign")
+
+    def _move_spares(self, moves: dict[str, str]) -> None:
+        members, new = self._members, {}
+        for name, spare in moves.items():
+            new[name] = Newcomer(members.slot(spare).media, members.disks[spare], self._config.all_of(name), True)
+            self._engine.environment.emit("spare-used", node=name, spare=spare)
+        if new:
+            self._install(new, members.eviction_cost(new), list(moves.values()))
+
+
+def _check_intact(disk: Disk) -> None:
+    disk.file.check_intact()
+    check_stamp(disk, disk.file)

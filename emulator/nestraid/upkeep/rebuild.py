@@ -61,11 +61,8 @@ class Rebuilder:
             self._pace.policy, self._given_up = policy, {}  # The cause may be gone.
             if self.current:
                 self.current.bytes_unrecovered = 0
-            for band in members.view.stale:
-                members.change(members.names[band], rebuilding=True)
-            if members.unsaved:
-                members.commit()
-        members.wake.set()
+            members.set_rebuilding({members.names[band] for band in members.damage.stale}, True)
+            members.save()
 
     @contextlib.contextmanager
     def in_foreground(self) -> Iterator[None]:
@@ -88,7 +85,7 @@ class Rebuilder:
         members = self._members
         return {
             band: stale - self._given_up.get((band, members.disk(band).serial), Ranges())
-            for band, stale in members.view.stale.items()
+            for band, stale in members.damage.stale.items()
             if members.slot(members.names[band]).rebuilding
         }
 
@@ -128,8 +125,8 @@ class Rebuilder:
         with self._engine.changing():
             if any(self._work().values()):
                 return True
-            for name in [name for name, slot in members.changed.items() if slot.rebuilding]:
-                members.change(name, rebuilding=False)
+            if rebuilding := [name for name, slot in members.state.slots.items() if slot.rebuilding]:
+                members.set_rebuilding(rebuilding, False)
             members.shunned, self._pace.policy = frozenset(), Policy()
             if report := self.current:
                 report.seconds = self._clock.now() - self._started
@@ -147,26 +144,26 @@ class Rebuilder:
         serials = {band: members.disk(band).serial for band in targets}
         stop = min(work[band].bounds[1] for band in targets)
         _, scope, hopeless = self._survey(targets, start, stop)
-        rows, unit = engine.path.batch(len(scope)), self._pace.policy.unit or (engine.pacer and _MODELLED_UNIT)
-        reach = max(1, unit // chunk // engine.tree.rows) * chunk if unit else rows * chunk
+        stripes, unit = engine.path.batch(len(scope)), self._pace.policy.unit or (engine.pacer and _MODELLED_UNIT)
+        reach = max(1, unit // chunk // engine.tree.rows) * chunk if unit else stripes * chunk
         if self.waiters and self._pace.policy == Policy():  # Else keep the steps fine.
             reach *= engine.batches_at_once()
         end = stop if hopeless else min(stop, max(engine.next_data(scope, start), start - start % chunk + reach))
         with engine.holding(start, end):
             # What was seen without the lock may have changed.
-            if any(members.disk(n).serial != serials[n] or n in members.view.absent for n in targets):
+            if any(members.disk(n).serial != serials[n] or n in members.damage.absent for n in targets):
                 return
             same_until, scope, hopeless = self._survey(targets, start, end)
             end = min(end, same_until)
             if hopeless is False and (zeros := min(end, engine.next_data(scope, start))) > start:
                 end = zeros
-                members.mark_current((band, start, end) for band in targets)
+                members.catch_up(dict.fromkeys(targets, Ranges((start, end))))
                 report.bytes_skipped += (end - start) * len(targets)
             elif not hopeless:
                 end = min(end, start - start % chunk + reach)
-                self._restore(targets, rows, start, end, report)
+                self._restore(targets, stripes, start, end, report)
             for band, serial in serials.items():
-                if left := members.view.stale.get(band, Ranges()).within(start, end):
+                if left := members.damage.stale.get(band, Ranges()).within(start, end):
                     self._given_up[band, serial] = self._given_up.get((band, serial), Ranges()) | left
                     report.bytes_unrecovered += left.total
 
@@ -175,23 +172,23 @@ class Rebuilder:
 
         The last is None where some are, in some stripes.
         """
-        view, tree = self._members.view, self._engine.tree
-        damage, stop = view.damage_at(start, {})
+        known, tree = self._members.damage, self._engine.tree
+        damage, stop = known.damage_at(start, {})
         island = tree.island_of(min(targets))
         groups = {group for band in targets if (group := tree.disk_of(band).parent)}
         near = sorted({band for group in groups for band in group.bands})
         erased = damage.erased
-        if view.covers(erased.intersection(near)):
+        if damage.torn.isdisjoint(near) and known.covers(erased.intersection(near)):
             return stop, near, False
         lost = {
-            band in recover(view.stripe(stripe), erased).lost
-            for stripe in view.phases(start, min(stop, end))
+            band in recover(known.stripe(stripe), erased, damage.torn).lost
+            for stripe in known.phases(start, min(stop, end))
             for band in targets
         }
         return stop, list(island.bands), lost.pop() if len(lost) == 1 else None
 
-    def _restore(self, targets: frozenset[int], rows: int, start: int, end: int, report: RebuildReport) -> None:
-        job = DiskJob(self._engine.config, rows, steps.restore, targets)
+    def _restore(self, targets: frozenset[int], stripes: int, start: int, end: int, report: RebuildReport) -> None:
+        job = DiskJob(self._engine.config, stripes, steps.restore, targets)
         self._engine.path.run(job, self._engine.path.stream(job, start, end), end)
         report.bytes_read += job.bytes_read
         report.bytes_written += job.bytes_written

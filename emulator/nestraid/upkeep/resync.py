@@ -1,17 +1,20 @@
-"""Make an array consistent again after an unclean stop. docs/durability.md has the promises."""
+"""Find out, after an unclean stop, which writes may have been under way. docs/durability.md has the promises.
 
-import contextlib
-import dataclasses
+The *witnesses* are the disks that were in service then and still are. Their journals are replayed.
+Their bitmaps name regions, which are put on record as torn and then compared (`reconcile`). A write
+is announced on all its disks, so one witness among them is enough.
+"""
+
 import functools
 from collections import defaultdict
+from collections.abc import Container
 
 import numpy as np
 
-from nestraid.devices.device import Unreadable
-from nestraid.devices.disk import BLOCK, Disk, block_sums
+from nestraid.devices.device import DiskError, Gone
+from nestraid.devices.disk import Disk
 from nestraid.engine.core import Engine
-from nestraid.engine.jobs import Fetch, Verify
-from nestraid.engine.view import View
+from nestraid.engine.members import Piece
 from nestraid.errors import NestraidError
 from nestraid.layout.recovery import recover
 from nestraid.layout.tree import Node
@@ -19,187 +22,206 @@ from nestraid.meta import journal
 from nestraid.meta.bitmap import read_bitmap
 from nestraid.plan.program import masked_bands
 from nestraid.ranges import Ranges
-from nestraid.upkeep.scrub import reseal, verify
+from nestraid.state.damagemap import ByBand, DamageMap, merged
+from nestraid.state.machine import State
+from nestraid.upkeep.reconcile import Reconciler
 
-_CURE = "Put the missing disks back, or accept that with --force (force=True in Python)."
+_ACCEPT = "--force (force=True in Python)"
+_MOST_NAMED = 4
 
 
 class Resync:
     """Runs before the array takes requests. A crash in its middle leaves all to be done again."""
 
-    def __init__(self, engine: Engine, force: bool) -> None:
-        self._engine, self._members, self._config, self._force = engine, engine.members, engine.config, force
-        self._mended = 0
-        record = self._members.record
-        self._were_out = set(View.of(self._config, record.slots).absent)
-        self._witnesses = sorted(set(range(len(self._members.names))) - self._were_out - self._members.view.absent)
+    def __init__(self, engine: Engine, dropouts: Container[str], force: bool, insist: bool) -> None:
+        """To `insist` opens what would be refused, and leaves that torn. `dropouts` are media that will be back."""
+        self._engine, self._members, self._config = engine, engine.members, engine.config
+        self._dropouts, self._force, self._insist = dropouts, force, force or insist
+        members = self._members
+        self._record = record = members.record
+        self._were_out = DamageMap.of(self._config, State(record.slots)).absent
+        self._witnesses = [
+            name for name in members.bands if record.slot(name) == members.slot(name) and record.slot(name).present
+        ]
+        self._marked: dict[str, Ranges] = {}
+        self._logs: dict[str, list[journal.Entry]] = {}
 
     def run(self) -> None:
-        view, members = self._members.view, self._members
-        # Disks that vanished with the crash took their bitmaps and logs along.
-        if not self._force and view.absent - self._were_out:
-            before = dataclasses.replace(view, absent=view.absent & self._were_out)
-            if view.lost_bytes() > before.lost_bytes():
-                raise NestraidError(
-                    f"{members.directory} stopped uncleanly, and too many disks are missing to tell what was "
-                    f"being written.\n{_CURE}"
-                )
-        if self._config.consistency == "journal":
+        members, mode = self._members, self._config.consistency
+        for name in self._witnesses:
+            members.attempt(name, functools.partial(self._hear, name))
+        self._witnesses = [name for name in self._witnesses if members.slot(name).present]
+        torn = self._by_island(self._marked) if mode == "bitmap" else {}
+        blind = self._blind_islands()
+        if not self._insist:
+            self._refuse_risk(torn)
+        reconciler = Reconciler(self._engine, self._force, unnoted=not self._record.exact)
+        for island in blind if mode != "none" else ():
+            members.tear(island, self._config.whole_band)
+        if mode == "journal":
             self._replay()
-        elif self._config.consistency == "bitmap":
-            self._resync()
+        elif mode == "bitmap":
+            self._tear(torn)
         else:
-            self._behind(dict.fromkeys(self._engine.tree.islands, self._config.whole_band))
-            for band in self._witnesses:
-                self._settle_sums(band, self._config.whole_band)
+            self._give_up_absent()
+            for island in self._config.tree.islands:
+                reconciler.mend_sums(island, self._config.whole_band)
+        reconciler.run()
+        self._engine.marks.clear_all()
         members.commit(dirty=False)
+        if mode == "bitmap":
+            checked = sum(area.total * len(island.bands) for island, area in torn.items())
+            self._engine.environment.emit("resynced", bytes=checked, bytes_mended=reconciler.bytes_mended)
 
-    def _names(self, bands: list[int]) -> list[str]:
-        return list(dict.fromkeys(self._members.names[band] for band in bands))
+    def _hear(self, name: str, disk: Disk) -> None:
+        if self._config.consistency == "bitmap":
+            self._marked[name] = read_bitmap(disk.device, self._config)
+        elif self._config.consistency == "journal":
+            self._logs[name] = list(journal.entries(disk.device, self._config, self._record.epoch))
 
-    def _behind(self, areas: dict[Node, Ranges]) -> None:
-        """Disks that were or are out of service may have missed whatever was being written."""
-        members = self._members
-        for band in self._were_out | members.view.absent:
-            if area := areas.get(self._engine.tree.island_of(band)):
-                slot = members.slot(members.names[band])
-                members.change(
-                    members.names[band], stale=slot.stale | members.in_slot(band, area), rebuilding=slot.present
-                )
+    def _by_island(self, marked: dict[str, Ranges]) -> dict[Node, Ranges]:
+        areas: dict[Node, Ranges] = defaultdict(Ranges)
+        for name, bands in self._members.bands.items():
+            if area := marked.get(name, Ranges()) | self._record.slot(name).marked:
+                areas[self._config.tree.island_of(bands.start)] |= area
+        return areas
 
-    def _by_island(self, areas: dict[int, Ranges]) -> dict[Node, Ranges]:
-        merged: dict[Node, Ranges] = defaultdict(Ranges)
-        for band, area in areas.items():
-            merged[self._engine.tree.island_of(band)] |= area
-        return {island: area for island, area in merged.items() if area}
+    def _silent(self) -> frozenset[int]:
+        """Return the bands of all disks that are no witnesses."""
+        bands = self._members.bands
+        return frozenset(band for name in bands.keys() - set(self._witnesses) for band in bands[name])
 
-    def _expose(self, band: int, area: Ranges) -> None:
-        """Note that a band may be wrong in `area`, should it fail before the resync is over."""
-        marks, region = self._members.marks, self._config.region
-        for start, end in area.aligned(region):
-            for index in range(start // region, end // region):
-                marks[index] = marks.get(index, 0) | 1 << band
+    def _blind_islands(self, returning: frozenset[int] = frozenset()) -> list[Node]:
+        """Return those in which a write may have gone only to disks that have vanished since.
 
-    def _resync(self) -> None:
-        engine, members = self._engine, self._members
-        marked: dict[int, Ranges] = {}
+        Every write can be read back, so its disks are a set without which more data is lost.
+        """
+        vanished, tree = self._silent() - self._were_out - returning, self._config.tree
+        before = DamageMap.of(self._config, State(self._record.slots))
+        lost = before.lost_bytes(with_defects=False) if vanished else 0
+        return [
+            island
+            for island in dict.fromkeys(map(tree.island_of, sorted(vanished)))
+            if before.with_absent(before.absent | vanished.intersection(island.bands)).lost_bytes(False) > lost
+        ]
 
-        def read(name: str, disk: Disk) -> None:
-            marked.update(dict.fromkeys(members.bands[name], read_bitmap(disk.device, self._config)))
-
-        for name in self._names(self._witnesses):
-            members.attempt(name, functools.partial(read, name))
-        areas = self._by_island(marked)
-        self._behind(areas)
-        for island, area in areas.items():
-            self._refuse_risk(island, area, members.view)
-        for band, area in marked.items():
-            self._expose(band, area)
-        members.commit()
-        for band, area in marked.items():
-            self._settle_sums(band, area)
-        for island, area in areas.items():
-            for _ in verify(engine, island, area, functools.partial(self._mend, island)):
-                pass
-        engine.marks.clear_all()
-        checked = sum(area.total * len(island.bands) for island, area in areas.items())
-        engine.environment.emit("resynced", bytes=checked, bytes_mended=self._mended)
-
-    def _mend(self, island: Node, job: Verify, start: int, end: int) -> None:
-        view = self._members.view
-        self._refuse_risk(island, Ranges((start, end)), dataclasses.replace(view, defects=job.unreadable))
-        reseal(self._engine, island, job.mismatching, job.unreadable)
-        self._engine.repair(job.unreadable, start, end)
-        self._mended += job.mismatching.total
-
-    def _refuse_risk(self, island: Node, area: Ranges, view: View) -> None:
+    def _refuse_risk(self, torn: dict[Node, Ranges]) -> None:
         """Data that must be decoded from a half-written stripe may come out wrong. A plain copy cannot."""
-        tree, chunk = self._engine.tree, self._config.chunk
-        risky = Ranges()
-        for start, end, erased in () if self._force else view.segments(area):
-            for stripe in map(view.stripe, view.phases(start, end)):
-                recipes = recover(stripe, erased).recipes
-                for band in erased.intersection(island.bands):
-                    if stripe.cell_of(band) is not None and not _is_copy(band, recipes):
-                        risky = risky.plus(start, end)
-        if risky:
-            risky = risky.aligned(chunk)
-            spans = ", ".join(f"{start // chunk}-{end // chunk - 1}" for start, end in list(risky)[:4])
-            raise NestraidError(
-                f"{self._members.directory} stopped uncleanly and is degraded: stripes {spans}"
-                f"{' and more' if len(risky) > 4 else ''} (of {chunk * tree.cells} bytes each) may read back "
-                f"wrong.\n{_CURE}"
-            )
+        members, chunk = self._members, self._config.chunk
+        out = {members.names[band] for band in members.damage.absent}
+        returning = frozenset(
+            b for name in out if members.slot(name).media in self._dropouts for b in members.bands[name]
+        )
+        if self._blind_islands(returning):
+            gone = self._silent() - self._were_out - returning
+            raise self._refusal(", and too many disks are missing to tell what was being written", gone)
+        known, risky, culprits = members.damage.with_absent(members.damage.absent - returning), Ranges(), set[int]()
+        for island, area in torn.items():
+            for start, end, damage in known.segments(area, {}):
+                erased = damage.erased.intersection(island.bands)
+                if any(
+                    recover(stripe, erased).lost_cells
+                    != recover(stripe, erased, frozenset(island.bands)).lost_cells
+                    for stripe in map(known.stripe, known.phases(start, end))
+                ):
+                    risky, culprits = risky.plus(start, end), culprits | erased
+        if risky := risky.aligned(chunk):
+            spans = ", ".join(f"{start // chunk}-{end // chunk - 1}" for start, end in list(risky)[:_MOST_NAMED])
+            more, size = " and more" * (len(risky) > _MOST_NAMED), chunk * self._config.tree.cells
+            risk = f" and is degraded: stripes {spans}{more} (of {size} bytes each) may read back wrong"
+            raise self._refusal(risk, frozenset(culprits))
 
-    def _settle_sums(self, band: int, area: Ranges) -> None:
-        """A block and its checksum are two writes, so a crash may have parted them."""
-        engine, members = self._engine, self._members
-        for start, stop in area if self._config.sums_offset else ():
-            while band not in members.view.absent and (start := engine.next_data([band], start)) < stop:
-                end = min(stop, start + self._config.region)
-                members.attempt(members.names[band], functools.partial(self._settle_blocks, band, start, end))
-                start = end
-
-    def _settle_blocks(self, band: int, start: int, end: int, disk: Disk) -> None:
-        view = self._members.band(band)
-        try:
-            view.read_into(start, np.empty(end - start, np.uint8))
-        except Unreadable as error:
-            bad = error.ranges.within(start, end)
+    def _refusal(self, risk: str, culprits: frozenset[int]) -> NestraidError:
+        members = self._members
+        names = list(dict.fromkeys(members.names[band] for band in sorted(culprits)))
+        failed = [name for name in names if members.slot(name).state == "failed" and name in members.disks]
+        gone = [name for name in names if not members.slot(name).present and name not in failed]
+        cures = [f"put back the true file of disk {', '.join(gone[:_MOST_NAMED])}"] * bool(gone)
+        cures += [f"run `nestraid readd DIR {' '.join(failed)}` (readd= in Python)"] * bool(failed)
+        if cures:
+            cure = f"{' and '.join(cures)}, or accept the risk with {_ACCEPT}"
         else:
-            return
-        block = np.empty(BLOCK, np.uint8)
-        for offset in (offset for first, last in bad for offset in range(first, last, BLOCK)):
-            # If redundancy gives what the checksum expects, the damage may be older than the crash.
-            job = Fetch(self._config, 1, band, offset, block.ctypes.data)
-            job.unreadable = {band: bad}
-            self._engine.path.run(job, offset, offset + BLOCK)
-            with contextlib.suppress(Unreadable):
-                if job.lost or block_sums(block)[0] != disk.stored_sums(view.placing.on_disk(offset), BLOCK)[0]:
-                    view.read_into(offset, block, verify=False)
-                view.write(offset, block)
-        disk.device.flush()
+            cure = f"no disk is missing, but {names[0]} had yet to be rebuilt there. Accept the risk with {_ACCEPT}"
+        return NestraidError(f"{members.directory} stopped uncleanly{risk}.\n{cure[0].upper()}{cure[1:]}.")
+
+    def _tear(self, torn: dict[Node, Ranges]) -> None:
+        members = self._members
+        for island, area in torn.items():
+            members.tear(island, area)
+        if not self._record.exact:
+            self._assume_missed(torn)
+        members.unmark(self._config.whole_band)
+        members.commit()
+        for name in (name for name, area in self._marked.items() if area):
+            self._engine.marks.forget(name)
+
+    def _assume_missed(self, areas: dict[Node, Ranges]) -> None:
+        """The record does not say what disks have missed, so it is all, for each that a write could go without."""
+        known, missed = DamageMap.of(self._config, State(self._record.slots)), dict[int, Ranges]()
+        for island, area in areas.items():
+            for start, end, damage in known.segments(area, {}):
+                lost = (recover(known.stripe(stripe), damage.erased).lost for stripe in known.phases(start, end))
+                for band in self._were_out.intersection(island.bands) - frozenset.intersection(*lost):
+                    missed[band] = missed.get(band, Ranges()).plus(start, end)
+        self._members.miss(missed)
+        self._members.set_rebuilding({self._members.names[band] for band in missed}, True)
+
+    def _give_up_absent(self) -> None:
+        """Without a bitmap, a disk that was out may have missed any write that was not flushed."""
+        if not self._record.exact:
+            self._assume_missed(dict.fromkeys(self._config.tree.islands, self._config.whole_band))
+        self._members.doubt(dict.fromkeys(self._silent(), self._config.whole_band), tearing=False)
 
     def _replay(self) -> None:
-        members, epoch = self._members, self._members.record.epoch
-        logged: dict[int, set[int]] = defaultdict(set)
-        writes: dict[int, tuple[int, int, set[int]]] = {}
-
-        def survey(name: str, disk: Disk) -> None:
-            for entry in journal.entries(disk.device, self._config, epoch):
-                logged[entry.sequence].update(members.bands[name])
-                bands = set(masked_bands(int.from_bytes(entry.bands, "little")))
-                writes[entry.sequence] = entry.start, entry.end, bands
-
-        def replay(disk: Disk) -> None:
-            for entry in journal.entries(disk.device, self._config, epoch):
-                for offset, data in entry.extents if entry.sequence in writes else ():
-                    disk.write(offset, np.frombuffer(data, np.uint8))
-            disk.device.flush()
-
-        for name in self._names(self._witnesses):
-            members.attempt(name, functools.partial(survey, name))
-        witnesses = set(self._witnesses) - members.view.absent
-        areas: dict[int, Ranges] = defaultdict(Ranges)
-        for sequence, (start, end, bands) in sorted(writes.items()):
-            lacking = bands & witnesses - logged[sequence]
+        members, logged, writes = self._members, defaultdict[int, set[str]](set), dict[int, journal.Entry]()
+        for name in self._witnesses:
+            for entry in self._logs[name]:
+                logged[entry.sequence].add(name)
+                writes[entry.sequence] = entry
+        behind: list[ByBand] = []
+        for sequence, entry in sorted(writes.items()):
+            bands = masked_bands(int.from_bytes(entry.bands, "little"))
+            lacking = {members.names[band] for band in bands}.intersection(self._witnesses) - logged[sequence]
             if lacking and sequence == max(writes):
-                del writes[sequence]
+                self._drop(writes.pop(sequence), bands)
                 continue
-            members.mark_stale((band, start, end) for band in lacking)  # Its log is damaged.
-            for band in lacking:
-                members.change(members.names[band], rebuilding=True)
-            for band in bands:
-                areas[band] = areas[band].plus(start, end)
-        self._behind({island: area.coarsened(256) for island, area in self._by_island(areas).items()})
-        members.commit(keep_epoch=True)  # The decision on the last write must not change with the disks present.
-        for band in (written := sorted(witnesses.intersection(areas) - members.view.absent)):
-            self._expose(band, areas[band])
-        for name in self._names(written):
-            members.attempt(name, replay)
+            given = logged[sequence]  # Any other disk was out, has vanished, or has a damaged log.
+            behind += [
+                {band: part} for band, part in self._changes(entry, bands) if members.names[band] not in given
+            ]
+        members.doubt(merged(*behind))
+        members.epoch_pinned = True
+        try:
+            members.commit()  # The decision on the last write must not change with the disks present.
+            for name in self._witnesses:
+                for entry in (entry for entry in self._logs[name] if entry.sequence in writes):
+                    for offset, data in entry.extents:
+                        self._rewrite(Piece(name, offset, np.frombuffer(data, np.uint8)))
+        finally:
+            members.epoch_pinned = False
         self._engine.environment.emit("journal-replayed", writes=len(writes))
 
+    def _changes(self, entry: journal.Entry, written: list[int]) -> list[tuple[int, Ranges]]:
+        if entry.changed is not None:
+            return [(band, Ranges((start, end))) for band, start, end in entry.changed]
+        islands = set(map(self._config.tree.island_of, written))
+        bands = {*written, *(band for band in self._were_out if self._config.tree.island_of(band) in islands)}
+        return [(band, Ranges((entry.start, entry.end))) for band in bands]
 
-def _is_copy(band: int, recipes: dict[int, dict[int, int]]) -> bool:
-    """Return whether a band is read, lost, or comes from a single other band that is."""
-    return band not in recipes or (len(recipes[band]) == 1 and _is_copy(next(iter(recipes[band])), recipes))
+    def _drop(self, entry: journal.Entry, written: list[int]) -> None:
+        """No disk was written in place, unless the one that lacks the entry is an earlier copy. So compare."""
+        area = Ranges((entry.start, entry.end))
+        if not any(self._members.damage.segments(area, {})):
+            for island in set(map(self._config.tree.island_of, written)):
+                self._members.tear(island, area)
+
+    def _rewrite(self, piece: Piece) -> None:
+        members = self._members
+        try:
+            if members.slot(piece.name).present:
+                members.deliver(piece)
+                return
+        except DiskError as error:
+            if isinstance(error, Gone):
+                members.retire([piece.name], error)
+        members.undelivered([piece])

@@ -11,13 +11,14 @@ from collections.abc import Callable, Iterator
 
 import msgspec
 
-from nestraid.engine.core import Engine, union
+from nestraid.engine.core import Engine
 from nestraid.engine.jobs import DiskJob, Verify
 from nestraid.environment import Progress
 from nestraid.layout.lines import Line
 from nestraid.layout.tree import Node
 from nestraid.plan import planner as steps
 from nestraid.ranges import Ranges
+from nestraid.state.damagemap import union
 
 MOST_FINDINGS = 1000
 _MOST_CULPRITS = 3
@@ -62,12 +63,15 @@ def verify(
             yield (start := end)
 
 
-def reseal(engine: Engine, island: Node, area: Ranges, unreadable: dict[int, Ranges]) -> None:
-    """Compute the checks of a held area anew from its data."""
+def reseal(
+    engine: Engine, island: Node, area: Ranges, unreadable: dict[int, Ranges], trusting: bool | None = None
+) -> dict[int, Ranges]:
+    """Compute the checks of a held area anew from its data. Return what was unreadable, before or now."""
     job = DiskJob(engine.config, 1, steps.reseal, island)
-    job.unreadable = dict(unreadable)
+    job.unreadable, job.trusting = dict(unreadable), trusting
     for start, end in area:
         engine.path.run(job, start, end)
+    return job.unreadable
 
 
 class Scrubber:
@@ -83,9 +87,9 @@ class Scrubber:
             for end in verify(engine, island, engine.config.whole_band, functools.partial(self._examine, island)):
                 progress(island.bands.start * size + end * len(island.bands), total)
         with engine.changing():
-            engine.members.flush()
+            engine.members.flush_quietly()
         progress(total, total)
-        report.lost_bytes = engine.members.view.lost_bytes()
+        report.lost_bytes = engine.members.damage.lost_bytes()
         report.seconds = engine.environment.clock.now() - began
         engine.environment.emit("scrub-finished", mismatches=report.mismatches, repaired=report.repaired)
         return report
@@ -162,7 +166,7 @@ class Scrubber:
     ) -> list[tuple[int, ...]]:
         """Return up to two sets of `count` disks without which the range adds up, each as its suspect bands."""
         engine = self._engine
-        damage, stop = engine.members.view.damage_at(start, job.unreadable)
+        damage, stop = engine.members.damage.damage_at(start, job.unreadable)
         if stop >= end and damage.erased.isdisjoint(island.bands):
             candidates = sorted({band for line in lines for band in line.bands})
         else:  # Decoding carries an error into lines that its band is not in.

@@ -1,24 +1,24 @@
 """Which spare should stand in for which disk. Nothing here changes anything."""
 
-from msgspec.structs import replace
-
 from nestraid.engine.members import Members
-from nestraid.engine.view import View
 from nestraid.layout.kinds.declustered import Declustered
 from nestraid.layout.lines import stand_ins
 from nestraid.layout.recovery import recover
 from nestraid.layout.tree import Node
-from nestraid.meta.superblock import Slot
+from nestraid.state import machine
+from nestraid.state.damagemap import DamageMap
+from nestraid.state.machine import State
+from nestraid.state.stakes import cost
 
 
 def _needy(members: Members) -> dict[Node, list[Node]]:
     """Return, by group, the disks that are out of service and can be rebuilt."""
-    config, view = members.config, members.view
+    config, damage = members.config, members.damage
     lost: set[int] = set()
-    if not view.covers(view.absent):
-        lost.update(*(recover(view.stripe(s), view.absent).lost for s in view.phases(0, config.span)))
+    if not damage.covers(damage.absent):
+        lost.update(*(recover(damage.stripe(s), damage.absent).lost for s in damage.phases(0, config.span)))
     needy: dict[Node, list[Node]] = {}
-    for disk in map(config.tree.disk_of, sorted(view.absent)[:: config.tree.rows]):
+    for disk in map(config.tree.disk_of, sorted(damage.absent)[:: config.tree.rows]):
         dropped_out = members.slot(disk.name).state == "missing" and disk.name in members.disks
         if disk.parent and not dropped_out and lost.isdisjoint(disk.bands):
             needy.setdefault(disk.parent, []).append(disk)
@@ -26,11 +26,15 @@ def _needy(members: Members) -> dict[Node, list[Node]]:
 
 
 def _absent_groups(members: Members) -> set[Node]:
-    return {group for band in members.view.absent if (group := members.config.tree.disk_of(band).parent)}
+    return {group for band in members.damage.absent if (group := members.config.tree.disk_of(band).parent)}
 
 
 def spare_moves(members: Members) -> dict[str, str]:
-    """Return the spare disk for each slot that needs one."""
+    """Return the spare disk for each slot that needs one.
+
+    A spare waits while the disk that it would evict holds data that the others cannot give. It does not
+    wait for a bad sector elsewhere, which may never mend: then the evicted disk stays on record.
+    """
     config = members.config
     if not any(config.spare_groups or config.spare_disks_of(group) for group in _absent_groups(members)):
         return {}
@@ -49,33 +53,33 @@ def spare_moves(members: Members) -> dict[str, str]:
                     stock = zip(own, config.spare_disks_of(model, name), strict=False)
                     chosen = offer | {to: spare for to, spare in stock if ready(spare) and not ready(to)}
                     break
-        moves |= chosen
+        if chosen and not members.eviction_cost(moves | chosen, with_defects=False):
+            moves |= chosen
     return moves
 
 
-def distributed_changes(members: Members) -> dict[str, Slot]:
-    """Return the slots as they are once failed disks have distributed spares, and whole ones give theirs back."""
-    view, tree = members.view, members.config.tree
-    whole = (n for n, slot in members.changed.items() if slot.spare is not None and slot.present and not slot.stale)
-    slots = {name: replace(members.slot(name), spare=None) for name in whole}
+def distributed_change(members: Members) -> State | None:
+    """Return the state in which failed disks have distributed spares, and whole ones have given theirs back."""
+    before, config = members.state, members.config
+    whole = (n for n, slot in before.slots.items() if slot.spare is not None and slot.present and not slot.stale)
+    spares: dict[str, int | None] = dict.fromkeys(whole)
     if any(isinstance(group.level, Declustered) and group.level.spares for group in _absent_groups(members)):
         for group, disks in _needy(members).items():
             if isinstance(group.level, Declustered):
-                taken = {(slots.get(disk.name) or members.slot(disk.name)).spare for disk in group.members}
+                taken = {spares.get(disk.name, before.slot(disk.name).spare) for disk in group.members}
                 free = (n for n in range(group.level.spares) if n not in taken)
-                waiting = (disk.name for disk in disks if members.slot(disk.name).spare is None)
-                slots |= {
-                    name: replace(members.slot(name), spare=n) for name, n in zip(waiting, free, strict=False)
-                }
-    if not slots:
-        return {}
+                waiting = (disk.name for disk in disks if before.slot(disk.name).spare is None)
+                spares |= zip(waiting, free, strict=False)
+    if not spares:
+        return None
+    slots = {name: machine.with_spare(before.slot(name), spare) for name, spare in spares.items()}
     old, new = (
-        {line.bands for line in stand_ins(tree, each.spared).values()}
-        for each in (view, View.of(view.config, members.changed | slots))
+        {line.bands for line in stand_ins(config.tree, DamageMap.of(config, each).spared).values()}
+        for each in (before, before.with_slots(slots))
     )
     for _, band in old ^ new:  # It must become another band's copy, or zeros.
-        slot = slots.get(members.names[band]) or members.slot(members.names[band])
-        stale = slot.stale | members.in_slot(band, view.config.whole_band)
-        slots[members.names[band]] = replace(slot, stale=stale, rebuilding=slot.present)
+        name = members.names[band]
+        behind = machine.miss(slots.get(name) or before.slot(name), config.in_slot(band, config.whole_band))
+        slots[name] = machine.with_rebuild(behind, True)
     # A spare that is given back may hold the last copy of another disk's chunk.
-    return slots if View.of(view.config, members.changed | slots).lost_bytes() <= view.lost_bytes() else {}
+    return None if cost(config, before, after := before.with_slots(slots)) else after

@@ -11,7 +11,6 @@ import msgspec
 from nestraid.devices.drive import Drive
 from nestraid.engine import abi
 from nestraid.engine.members import Members
-from nestraid.engine.view import View
 from nestraid.layout.level import Level
 from nestraid.layout.lines import stripe_of
 from nestraid.layout.notation import DISK, Shape
@@ -20,6 +19,7 @@ from nestraid.layout.tree import Layout, Node
 from nestraid.meta.config import Config, file_name
 from nestraid.meta.superblock import Slot
 from nestraid.ranges import Ranges
+from nestraid.state.damagemap import DamageMap
 from nestraid.timing.stations import Service
 from nestraid.upkeep.rebuild import RebuildReport
 
@@ -72,6 +72,8 @@ class Status(msgspec.Struct):
     members: list[MemberStatus]
     groups: list[GroupStatus]
     spares: list[MemberStatus]
+    unverified_bytes: int = 0
+    """The lost bytes that could be decoded, but only from stripes that a crash may have torn."""
     running: bool = False
     read_only: bool = False
     unclean: bool = False
@@ -83,12 +85,12 @@ class Status(msgspec.Struct):
     last_rebuild: RebuildReport | None = None
 
 
-def _state(config: Config, name: str, slot: Slot) -> str:
+def _state(config: Config, name: str, slot: Slot, held: int) -> str:
     if not slot.present:
         return "used" if slot.state == "empty" else slot.state
     if name not in config.tree.nodes:
         return "spare"
-    if slot.stale:
+    if slot.stale or held:
         return "rebuilding" if slot.rebuilding else "stale"
     return "optimal"
 
@@ -126,19 +128,22 @@ def _margin(node: Node, whole_disks: set[str]) -> int:
     return sum(sorted(_margin(member, whole_disks) for member in node.members)[: node.level.tolerates + 1])
 
 
-def describe(config: Config, changed: Mapping[str, Slot], directory: Path, paths: Mapping[str, str]) -> Status:
-    """Return the status that follows from the slots alone."""
-    view, tree = View.of(config, changed), config.tree
+def describe(damage: DamageMap, held: Mapping[str, Ranges], directory: Path, paths: Mapping[str, str]) -> Status:
+    """Return the status that follows from the state alone."""
+    config, tree, changed = damage.config, damage.config.tree, damage.state.slots
+    held_bytes = {name: ranges.total for name, ranges in held.items()}
     slots = {name: changed.get(name) or Slot(name) for name in config.slot_names()}
-    states = {name: _state(config, name, slot) for name, slot in slots.items()}
-    settled = not any(slot.present and slot.stale for slot in changed.values())
-    whole = {n for n, slot in slots.items() if states[n] == "optimal" or (settled and slot.spare is not None)}
+    states = {name: _state(config, name, slot, held_bytes.get(name, 0)) for name, slot in slots.items()}
+    caught_up = not any(slot.present and slot.stale for slot in changed.values())
+    whole = {n for n, slot in slots.items() if states[n] == "optimal" or (caught_up and slot.spare is not None)}
     defective = {name for name, slot in changed.items() if slot.defects}
     _group_states(tree.top, states, whole)
-    lost_bytes = view.lost_bytes()
-    if lost_bytes and view.lost_bytes(with_defects=False):
+    lost_bytes = damage.lost_bytes()
+    if lost_bytes and damage.lost_bytes(with_defects=False):
         states[tree.top.name] = "failed"
-    elif states[tree.top.name] == "failed" or (view.defects and states[tree.top.name] == "optimal"):
+    elif states[tree.top.name] == "failed" or (
+        (damage.defects or damage.torn) and states[tree.top.name] == "optimal"
+    ):
         states[tree.top.name] = "degraded"
     files = [
         MemberStatus(
@@ -146,7 +151,7 @@ def describe(config: Config, changed: Mapping[str, Slot], directory: Path, paths
             states[name],
             paths.get(name) or str(directory / file_name(name)),
             config.data_offset,
-            slot.stale.total if name in tree.nodes else 0,
+            slot.stale.total + held_bytes.get(name, 0) if name in tree.nodes else 0,
             slot.defects.total,
             slot.spare is not None,
         )
@@ -154,7 +159,7 @@ def describe(config: Config, changed: Mapping[str, Slot], directory: Path, paths
     ]
     lost = Ranges((0, config.size))
     if lost_bytes < config.size:
-        lost = Ranges.of(itertools.islice(view.lost(), MOST_LOST_PIECES))
+        lost = Ranges.of(itertools.islice(damage.lost(), MOST_LOST_PIECES))
     return Status(
         layout=config.layout,
         size=config.size,
@@ -167,7 +172,8 @@ def describe(config: Config, changed: Mapping[str, Slot], directory: Path, paths
         state=states[tree.top.name],
         lost=lost.extents(),
         lost_bytes=lost_bytes,
-        tolerates=0 if lost_bytes else max(0, _margin(tree.top, whole - defective) - 1),
+        unverified_bytes=lost_bytes - damage.lost_bytes(trusting=True) if damage.torn else 0,
+        tolerates=0 if lost_bytes or damage.torn else max(0, _margin(tree.top, whole - defective) - 1),
         members=files[: len(tree.disks)],
         groups=[GroupStatus(n.name, n.shape.head, states[n.name]) for n in tree.nodes.values() if n.level],
         spares=files[len(tree.disks) :],
@@ -178,8 +184,10 @@ def current(members: Members) -> Status:
     """Return the status of open members, with their counters."""
     disks = dict(members.disks)
     paths = {name: str(disk.file.path) for name, disk in disks.items()}
-    report = describe(members.config, members.changed, members.directory, paths)
-    for member, row in zip(report.members, members.table[:, abi.READS : abi.HEAD].tolist(), strict=True):
-        member.reads, member.writes, member.bytes_read, member.bytes_written = row
+    report = describe(
+        members.damage, {name: held.ranges for name, held in dict(members.held).items()}, members.directory, paths
+    )
+    for member, counters in zip(report.members, members.table[:, abi.READS : abi.HEAD].tolist(), strict=True):
+        member.reads, member.writes, member.bytes_read, member.bytes_written = counters
         member.errors = disks[member.node].errors if member.node in disks else 0
     return report

@@ -1,0 +1,295 @@
+"""An array of our own from its opening to its closing: the engine, its upkeep and its faults, put together."""
+
+import contextlib
+import copy
+import ctypes
+import functools
+import os
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import numpy as np
+
+from nestraid.backend import Backend
+from nestraid.devices.device import Bytes
+from nestraid.devices.disk import Disk
+from nestraid.engine.core import Engine
+from nestraid.engine.members import Members
+from nestraid.engine.trim import trim
+from nestraid.environment import Environment, Progress, no_progress
+from nestraid.errors import PowerCut
+from nestraid.faults import store
+from nestraid.faults.board import Board
+from nestraid.faults.model import Fault
+from nestraid.meta import heldfile
+from nestraid.meta.assemble import Assembly, assemble
+from nestraid.meta.found import scan
+from nestraid.state.damagemap import DamageMap
+from nestraid.state.gate import opening_state
+from nestraid.upkeep import files, image, status
+from nestraid.upkeep.image import ImageReport
+from nestraid.upkeep.keeper import Keeper
+from nestraid.upkeep.media import Media
+from nestraid.upkeep.pace import policy_of
+from nestraid.upkeep.rebuild import Rebuilder, RebuildReport
+from nestraid.upkeep.reconcile import Reconciler
+from nestraid.upkeep.resync import Resync
+from nestraid.upkeep.returns import Returns
+from nestraid.upkeep.scrub import Scrubber, ScrubReport
+from nestraid.upkeep.status import Status
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# A bytes object that is not yet filled, as C extensions make them: it spares `read` a copy.
+_new_bytes = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_ssize_t)(
+    ("PyBytes_FromStringAndSize", ctypes.pythonapi)
+)
+_BYTES_HEADER = np.frombuffer(_sample := b"sample", np.uint8).ctypes.data - id(_sample)
+
+
+def _interruptible(method: Callable[Concatenate["Session", P], T]) -> Callable[Concatenate["Session", P], T]:
+    """Have an exception, wherever it strikes, leave no stripe held."""
+
+    @functools.wraps(method)
+    def guarded(session: "Session", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        held = session.engine.locks.own()
+        try:
+            return method(session, *args, **kwargs)
+        except BaseException:
+            session.engine.locks.release_own(held)
+            raise
+
+    return guarded
+
+
+class Session(Backend):
+    read_only = False
+
+    def __init__(
+        self,
+        path: Path,
+        stack: contextlib.ExitStack,
+        environment: Environment,
+        force: bool,
+        keep: str | None,
+        readd: Sequence[str],
+    ) -> None:
+        """Whatever is pushed on the stack is undone when the array closes, or fails to open."""
+        super().__init__(path)
+        home = os.fstat(stack.enter_context(files.held_directory(path))).st_ino
+        faults, assembly = store.load(path), assemble(scan(path), str(path), home, keep)
+        config, record, disks = (
+            assembly.config,
+            assembly.record,
+            stack.enter_context(files.open_members(path, assembly)),
+        )
+        state = opening_state(
+            assembly, faults.away(), record.held.keys() - (held := heldfile.load(path, record.held_id)).keys()
+        )
+        members = Members(path, config, state, disks, environment, record, assembly.newest_generation)
+        for name, extents in held.items():
+            for offset, data in extents.items():
+                members.held[name].put(offset, data)
+        members.rewire(held)
+        self.engine = engine = Engine(members)
+        self.size, self.layout, self.pacer = config.size, config.layout, engine.pacer
+        self._media, self._returns, self._rebuilder = Media(engine), Returns(engine), Rebuilder(engine)
+        self._board = Board(engine, self._returns, faults)
+        members.on_new_disks = self._board.rewire
+        self._keeper = Keeper(engine, self._media, self._returns, self._rebuilder, self._board.tick)
+        self._recover(assembly, force, readd)
+        stack.callback(self._stop)
+        if environment.background:
+            self._keeper.start()
+
+    def _recover(self, assembly: Assembly, force: bool, readd: Sequence[str]) -> None:
+        engine, members, record = self.engine, self.engine.members, assembly.record
+        resync = Resync(engine, self._board.dropouts(), force, bool(readd)) if record.dirty else None
+        for name in members.in_service():
+            members.attempt(name, Disk.mend_logged_sums)
+        if readd:
+            self._returns.let_in(self._media.slots(readd), insist=True)
+        if resync:
+            resync.run()
+        else:
+            confirmed = (
+                len(file.copies) == 2 and file.ids == {record.id}
+                for name, file in assembly.files.items()
+                if members.slot(name).present
+            )
+            changed = any(members.slot(name) != record.slot(name) for name in assembly.files)
+            if assembly.chosen or changed or not all(confirmed):
+                members.commit()
+            Reconciler(engine, accept=force, thorough=force or changed).run()
+        if force:
+            members.trust_torn_stripes()
+        self._returns.deliver_held()
+
+    def _stop(self) -> None:
+        engine, members = self.engine, self.engine.members
+        engine.closing.set()
+        self.end_waits()
+        engine.locks.release_own()
+        with members.mutex:
+            engine.locks.refusal = engine.locks.refusal or self._closed
+        self._keeper.join()
+        engine.locks.drain()
+        with members.mutex:
+            try:
+                with contextlib.suppress(PowerCut):
+                    if not self._halted and (members.record.dirty or members.lag):
+                        engine.marks.clear_all()
+                        members.commit(dirty=False)
+            finally:
+                members.closed = True
+                self._board.save(always=bool(self._board.faults()))
+
+    @property
+    def _halted(self) -> bool:
+        return self.engine.locks.refusal is PowerCut
+
+    @property
+    def running(self) -> bool:
+        return not self.engine.locks.refusal
+
+    @property
+    def may_stall(self) -> bool:
+        return self._board.may_stall or self.engine.members.stalls or bool(self.pacer)
+
+    def read(self, offset: int, length: int) -> bytes:
+        data: bytes = _new_bytes(None, length)
+        self.engine.transfer(False, offset, length, id(data) + _BYTES_HEADER)
+        return data
+
+    def read_into(self, offset: int, buffer: Bytes) -> None:
+        self.engine.transfer(False, offset, len(buffer), self.engine.address_of(buffer))
+
+    def trim(self, offset: int, length: int, keep_space: bool) -> None:
+        trim(self.engine, offset, length, keep_space)
+
+    def flush(self) -> None:
+        with self.engine.changing():
+            self.engine.members.flush()
+            self._board.save()
+
+    @_interruptible
+    def fail(self, nodes: Iterable[str], spares: bool = True) -> None:
+        self._media.fail(self._media.slots(nodes))
+        if spares:
+            self._media.use_spares()
+
+    @_interruptible
+    def replace(self, nodes: Iterable[str], remote: str | None, force: bool, progress: Progress) -> None:
+        self._media.replace(nodes, progress, remote, force)
+
+    def renew(self, node: str) -> None:
+        """Swap a node for blank media, with no spare stepping in between."""
+        with self._media.holding_spares():
+            self.fail([node])
+            self.replace([node], None, False, no_progress)
+
+    @_interruptible
+    def readd(self, nodes: Iterable[str]) -> None:
+        self._returns.readd(self._media.slots(nodes))
+
+    def rebuild(self, priority: float, policy: dict[str, Any], progress: Progress) -> RebuildReport:
+        with self._rebuilder.in_foreground():
+            before = self._rebuilder.last
+            self.start_rebuild(priority, policy)
+            last = self.finish_rebuild(progress)
+        return last if last and last is not before else RebuildReport()
+
+    @_interruptible
+    def start_rebuild(self, priority: float, policy: dict[str, Any]) -> None:
+        checked = policy_of(priority, **policy)
+        self._returns.catch_up()
+        self._media.use_spares()
+        self._rebuilder.start(checked)
+
+    @_interruptible
+    def finish_rebuild(self, progress: Progress) -> RebuildReport | None:
+        with self._rebuilder.in_foreground():
+            self._rebuilder.finish(progress)
+            last = self._rebuilder.last
+            # A spare may have waited for this, and a distributed one that is free again has to be cleared.
+            self._media.use_spares()
+            while self._rebuilder.step():
+                self._rebuilder.finish(no_progress)
+                self._media.use_spares()
+        return last
+
+    @_interruptible
+    def tick(self, wait: bool = True) -> bool:
+        return self._keeper.tick(wait)
+
+    @_interruptible
+    def scrub(self, repair: bool, trust_data: bool, progress: Progress) -> ScrubReport:
+        if repair or trust_data:
+            Reconciler(self.engine, accept=trust_data).run()
+        return Scrubber(self.engine, repair, trust_data).run(progress)
+
+    def import_image(self, fd: int, progress: Progress) -> ImageReport:
+        return image.import_image(self.engine, fd, progress)
+
+    def export_image(self, fd: int, skip_lost: bool, progress: Progress) -> ImageReport:
+        return image.export_image(self.engine, fd, skip_lost, progress)
+
+    @_interruptible
+    def inject(self, node: str, kind: str, options: dict[str, Any]) -> Fault:
+        fault = self._board.inject(node, kind, options)
+        if not self._halted:
+            self._media.use_spares()
+        return fault
+
+    def faults(self) -> list[Fault]:
+        return self._board.faults()
+
+    @_interruptible
+    def clear_fault(self, fault_id: int | None) -> None:
+        self._board.clear(fault_id)
+
+    def define_domain(self, name: str, nodes: Sequence[str]) -> None:
+        self._board.define_domain(name, nodes)
+
+    def domains(self) -> dict[str, list[str]]:
+        return self._board.domains()
+
+    def end_waits(self) -> None:
+        self._board.end_waits()
+        if self.pacer:
+            self.pacer.events.stop()
+
+    def traffic(self) -> list[tuple[int, int]]:
+        """Return the bytes read and written for users since the first call: at the top, then below each level."""
+        levels = [[0, 0] for _ in range(1 + max(disk.depth for disk in self.engine.tree.disks))]
+        for traffic, width in list(self.engine.path.start_metering().items()):
+            for side, counts in enumerate((traffic.up, traffic.down)):
+                for node, count in counts.items():
+                    levels[node.depth][side] += count * width
+        return [(read, written) for read, written in levels]
+
+    def status(self) -> Status:
+        report = status.current(self.engine.members)
+        for number, member in enumerate(report.members):
+            if self.pacer and (sums := self.pacer.service(number)):
+                member.service, member.rebuild_service = copy.deepcopy(sums)
+        done, total = self._rebuilder.progress()
+        report.running, report.unclean = self.running, self._halted
+        report.rebuild_progress = done / total if total else None
+        report.events = list(self.engine.environment.latest)
+        if done and (current := self._rebuilder.current):
+            report.rebuild_seconds_left = current.seconds * (total - done) / done
+        report.last_rebuild = self._rebuilder.last
+        return report
+
+
+def stopped_status(path: Path) -> Status:
+    """Return the status that the superblocks give. Nothing is locked or written."""
+    assembly = assemble(scan(path), str(path), path.stat().st_ino)
+    damage = DamageMap.of(assembly.config, opening_state(assembly, store.load(path).away()))
+    paths = {name: str(path / file.name) for name, file in assembly.files.items()}
+    report = status.describe(damage, assembly.record.held, path, paths)
+    report.unclean = assembly.record.dirty
+    return report
