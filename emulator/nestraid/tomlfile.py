@@ -15,6 +15,7 @@ from nestraid.textfile import read_text
 
 S = TypeVar("S", bound=msgspec.Struct)
 MOST_DEPTH = 16
+MOST_ITEMS = 100_000
 _LONGEST_WORD = 200
 # Each closing quote is optional, so that a string without one is scanned only once.
 _STRING_OR_COMMENT = re.compile(
@@ -64,6 +65,8 @@ def read(path: Path, what: str, newest: int) -> dict[str, Any]:
 def _check_bounds(text: str) -> None:
     """tomllib recurses for each bracket, and takes quadratic time over a long dotted key or number."""
     bare = _STRING_OR_COMMENT.sub("_", text)
+    if sum(map(bare.count, ",.=[{")) > MOST_ITEMS:
+        raise UsageError(f"a file may have {MOST_ITEMS:,} keys and values, and this one has more")
     steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
     dots = (key.count(".") for key in re.findall(r"[\w. \t-]+", bare))
     if any(depth > MOST_DEPTH for depth in itertools.chain(itertools.accumulate(steps), dots)):

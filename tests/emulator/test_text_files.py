@@ -32,6 +32,7 @@ def test_each_encoding_and_line_end_gives_the_same_text(encoding, tmp_path):
         (b"[" + b'"a" . ' * 5000 + b"a]", "nested 16 deep"),
         (b'a = ["""x"""", ' + b"[" * 5000, "nested 16 deep"),
         (b"a = " + b"9" * 5000, "200 characters"),
+        (b"a = [" + b"1," * 200_000 + b"]", "100,000 keys and values"),
         (b"a = 64M\n", "in quotes"),
         (b"a = True", "small letters"),
         ("a = \u201cb\u201d".encode(), "straight quotes"),
