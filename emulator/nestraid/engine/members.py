@@ -83,7 +83,7 @@ class Members(Rack):
         self.on_new_disks: Callable[[], None] = lambda: None
         """Called when slots have other files, before these are written."""
         self._untold: set[str] = set()
-        """Disks that have left in working order since the last commit."""
+        """Disks that have left with their files in order, and are still to be told so."""
         self._dropped_writes = False
         self.rewire(self.bands)
 
@@ -148,7 +148,6 @@ class Members(Rack):
             self.disks[name].errors += 1
             cause = "transient errors" if isinstance(error, Transient) else str(error)
             self.retire([name], error if isinstance(error, Gone) else Gone(cause))
-            self._untold.discard(name)
             return False
         return True
 
@@ -346,6 +345,10 @@ class Members(Rack):
             self.set_rebuilding({self.names[band] for band, part in ranges.items() if part}, True)
             return bool(costly)
 
+    def outdate_formers(self, ranges: ByBand) -> None:
+        with self.mutex:
+            self._become(self._after(machine.outdate_formers, ranges), Lag.UNTIL_WRITE)
+
     def tear(self, island: Node, area: Ranges) -> None:
         with self.mutex:
             self._become(machine.tear(self.state, island.name, area), Lag.UNTIL_WRITE)
@@ -444,18 +447,17 @@ class Members(Rack):
         self._flush_disks()
         for name in self.in_service():
             self._recorder.confirm(name, self.slot(name).media)
-        record_id, farewells = (
-            self.environment.new_id(),
-            sorted(n for n in self._untold if not self.slot(n).present),
-        )
+        record_id, serving = self.environment.new_id(), self.in_service()
+        farewells = sorted(name for name in self._untold if not self.slot(name).present)
         told = [*farewells, *(name for name, slot in self.state.slots.items() if slot.present and slot.left)]
         state = self.state.with_slots({name: machine.told(self.slot(name), record_id) for name in told})
         try:
-            whole = self._recorder.write(state, record_id, self.in_service(), dirty, self.epoch_pinned)
+            whole = self._recorder.write(state, record_id, serving, dirty, self.epoch_pinned)
         finally:
             if self.record.id == record_id:
                 self._change(told, lambda slot: machine.told(slot, record_id), Lag.NONE)
-                self._untold -= set(farewells)
         for name in farewells if whole else ():
-            self._recorder.bid_farewell(name)
+            self._recorder.bid_farewell(name, last_witness=not serving)
+        if whole and serving:  # Else the last disks to leave go on keeping the record, which must stand somewhere.
+            self._untold.clear()
         return whole

@@ -14,9 +14,10 @@ from nestraid.engine.rack import Rack
 from nestraid.errors import NestraidError
 from nestraid.meta import heldfile, stamp, superblock
 from nestraid.meta.config import SUPERBLOCK_BYTES
-from nestraid.meta.found import reader
+from nestraid.meta.found import examine_open, reader
 from nestraid.meta.superblock import Packed, Record
 from nestraid.state import machine
+from nestraid.state.gate import Verdict, judge
 from nestraid.state.machine import State
 from nestraid.state.stakes import cost
 
@@ -133,13 +134,19 @@ class Recorder:
             heldfile.remove(self._rack.directory, old.held_id)
         return True
 
-    def bid_farewell(self, name: str) -> None:
-        """Tell a disk that has left, and still works, that it has. Then it cannot pass for current when alone."""
-        packed, disk = superblock.pack_record(self.record), self._rack.disks[name]
+    def bid_farewell(self, name: str, last_witness: bool) -> None:
+        """Tell a disk that has left, and still works, that it has. Then it cannot pass for current when alone.
+
+        Where no disk is in service, one that a fault has taken away is told too, as it writes its cache out.
+        """
+        packed, disk, slot = superblock.pack_record(self.record), self._rack.disks[name], self.record.slot(name)
+        device = disk.cache if last_witness else disk.device
         with contextlib.suppress(DiskError), _unless_full():
-            for offset in superblock.COPIES:
-                self._put(name, self.record.slot(name).media, packed, offset, disk)
-                disk.device.flush()
+            device.flush()
+            if judge(self._config, self.record, slot, examine_open(disk.file)) is Verdict.TRUE:
+                data = superblock.encode(self._config, name, slot.media, self._home, packed)
+                for offset in superblock.COPIES:
+                    write_bytes(device, offset, data, durable=True)
 
     def _put(self, name: str, media: str, packed: Packed, offset: int, disk: Disk) -> None:
         write_bytes(disk.device, offset, superblock.encode(self._config, name, media, self._home, packed))

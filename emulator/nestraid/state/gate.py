@@ -99,5 +99,5 @@ def opening_state(assembly: Assembly, away: Container[str] = (), unheld: Contain
         if now.present and not _is_as_it_left(record, slots[name], files[name]):
             resumed[name] = machine.with_rebuild(now, False)  # It is overwritten only once the user asks.
         elif now.present and before.present:
-            resumed[name] = machine.miss(before, now.stale)
+            resumed[name] = machine.miss(before, now.stale - before.stale)
     return state.with_slots(resumed)

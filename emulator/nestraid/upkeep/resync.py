@@ -179,16 +179,19 @@ class Resync:
                 logged[entry.sequence].add(name)
                 writes[entry.sequence] = entry
         behind: list[ByBand] = []
+        changed: list[ByBand] = []
         for sequence, entry in sorted(writes.items()):
             bands = masked_bands(int.from_bytes(entry.bands, "little"))
             lacking = {members.names[band] for band in bands}.intersection(self._witnesses) - logged[sequence]
             if lacking and sequence == max(writes):
                 self._drop(writes.pop(sequence), bands)
                 continue
+            changed += [{band: part} for band, part in self._changes(entry, bands)]
             given = logged[sequence]  # Any other disk was out, has vanished, or has a damaged log.
             behind += [
                 {band: part} for band, part in self._changes(entry, bands) if members.names[band] not in given
             ]
+        members.outdate_formers(merged(*changed))
         members.doubt(merged(*behind))
         members.epoch_pinned = True
         try:
