@@ -228,6 +228,8 @@ class Session(Backend):
     def scrub(self, repair: bool, trust_data: bool, progress: Progress) -> ScrubReport:
         if repair or trust_data:
             Reconciler(self.engine, accept=trust_data).run()
+        if trust_data:
+            self.engine.members.trust_torn_stripes()
         return Scrubber(self.engine, repair, trust_data).run(progress)
 
     def import_image(self, fd: int, progress: Progress) -> ImageReport:

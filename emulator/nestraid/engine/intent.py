@@ -1,8 +1,9 @@
 """Announce a write before it happens, so that a crash in its middle can be made good."""
 
+import contextlib
 from collections.abc import Callable
 
-from nestraid.devices.device import write_bytes
+from nestraid.devices.device import DiskError, write_bytes
 from nestraid.devices.disk import Disk
 from nestraid.engine.executor import Executor
 from nestraid.engine.locks import StripeLocks
@@ -13,6 +14,8 @@ from nestraid.meta.config import JOURNAL_OFFSET
 from nestraid.plan.program import Program, masked_bands
 from nestraid.ranges import Ranges
 from nestraid.state.damagemap import ByBand
+
+_SEALS = 2
 
 
 class Marks:
@@ -124,7 +127,7 @@ class Journal:
         self.unfinished = True
         for name, entry in entries.items():
             if (
-                self._heads.get(name, 0) + len(entry) > members.config.journal_bytes
+                self._heads.get(name, 0) + len(entry) >= members.config.journal_bytes
                 or not members.slot(name).present
             ):
                 return False
@@ -133,6 +136,10 @@ class Journal:
             if not members.attempt(name, _appender(head, entry)):
                 return False
             self._heads[name] = head + len(entry)
+        for name in list(entries)[:_SEALS]:
+            with contextlib.suppress(DiskError, OSError):  # A seal is only a second line of defence.
+                seal = journal.seal(self._epoch, self._sequence)
+                write_bytes(members.disks[name].file, JOURNAL_OFFSET + self._heads[name], seal)
         self._sequence += 1
         return True
 

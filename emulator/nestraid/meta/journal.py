@@ -4,6 +4,9 @@ There is no journal device to lose. Writes are logged one at a time, so all but 
 complete. The last is replayed if every one of its disks that is still there has it: then the
 stripe is new throughout. Otherwise no disk was written in place, and it is old throughout.
 
+A disk can also lack an entry because it is a copy taken earlier, or its log is damaged. So before
+the first write in place, a *seal* follows the entry on two disks. A sealed write is always replayed.
+
 A log counts only under the epoch in the array's record. Every commit flushes the disks and starts
 a new epoch, which empties all logs at once.
 """
@@ -17,7 +20,7 @@ import msgspec
 from nestraid.devices.device import Device, Unreadable, read_bytes
 from nestraid.meta.config import JOURNAL_OFFSET, Config
 
-_MAGIC = b"NRJE"
+_MAGIC, _SEAL_MAGIC = b"NRJE", b"NRJS"
 _FRAME = struct.Struct("<4sII")  # Magic, length of the body, its CRC-32.
 _ALIGNMENT = 4096
 
@@ -42,8 +45,27 @@ def encode(entry: Entry) -> bytes:
     return frame + bytes(-len(frame) % _ALIGNMENT)
 
 
-def entries(device: Device, config: Config, epoch: str) -> Iterator[Entry]:
-    """Yield a disk's intact entries of this epoch, in order."""
+def seal(epoch: str, sequence: int) -> bytes:
+    """Return what says that every disk of a write has logged it. The next entry takes its place."""
+    return _SEAL_MAGIC + f"{epoch}/{sequence}.".encode()
+
+
+def read_log(device: Device, config: Config, epoch: str) -> tuple[list[Entry], bool]:
+    """Return a disk's intact entries of this epoch, in order, and whether the last one is sealed."""
+    found = list(_entries(device, config, epoch))
+    if not found:
+        return [], False
+    last, end = found[-1]
+    expected = seal(epoch, last.sequence)
+    try:
+        sealed = read_bytes(device, JOURNAL_OFFSET + end, len(expected)).tobytes() == expected
+    except Unreadable:
+        sealed = False
+    return [entry for entry, _ in found], sealed
+
+
+def _entries(device: Device, config: Config, epoch: str) -> Iterator[tuple[Entry, int]]:
+    """Yield each with the offset of its end."""
     at = 0
     while at < config.journal_bytes:
         try:
@@ -58,6 +80,6 @@ def entries(device: Device, config: Config, epoch: str) -> Iterator[Entry]:
             return
         if entry.epoch != epoch:
             return
-        yield entry
         at += _FRAME.size + length
         at += -at % _ALIGNMENT
+        yield entry, at

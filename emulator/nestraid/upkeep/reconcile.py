@@ -50,13 +50,13 @@ class Reconciler:
         known, found = self._members.damage, []
         for start, end, damage in known.segments(area, unreadable, {}, trusting=self._accept):
             erased = damage.erased.intersection(island.bands)
-            # What the user accepts need not wait for data that no return can bring.
-            for_good = erased & (damage.stale | damage.gone) if self._accept else frozenset()
-            # Nor can a decode be accepted that a block's checksum has already refuted.
+            # What the user accepts need not wait for data that no returning disk can bring.
+            for_good = erased - (damage.absent - damage.gone) if self._accept else frozenset()
+            # But no decode can be accepted that a block's checksum has already refuted.
             refuted = erased & damage.unreadable if self._accept and self._config.sums_offset else frozenset()
             if any(
-                recover(stripe, erased, damage.torn).lost_cells != recover(stripe, for_good).lost_cells
-                or recover(stripe, refuted, frozenset(island.bands)).lost_cells
+                (lost := recover(stripe, erased, damage.torn).lost_cells) != recover(stripe, for_good).lost_cells
+                or set(recover(stripe, refuted, frozenset(island.bands)).lost_cells).difference(lost)
                 for stripe in map(known.stripe, known.phases(start, end))
             ):
                 found.append((start, end))

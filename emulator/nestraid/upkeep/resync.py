@@ -44,6 +44,7 @@ class Resync:
             name for name in members.bands if record.slot(name) == members.slot(name) and record.slot(name).present
         ]
         self._marked: dict[str, Ranges] = {}
+        self._sealed: set[int] = set()
         self._logs: dict[str, list[journal.Entry]] = {}
 
     def run(self) -> None:
@@ -77,7 +78,8 @@ class Resync:
         if self._config.consistency == "bitmap":
             self._marked[name] = read_bitmap(disk.device, self._config)
         elif self._config.consistency == "journal":
-            self._logs[name] = list(journal.entries(disk.device, self._config, self._record.epoch))
+            self._logs[name], sealed = journal.read_log(disk.device, self._config, self._record.epoch)
+            self._sealed.update([self._logs[name][-1].sequence] if sealed else [])
 
     def _by_island(self, marked: dict[str, Ranges]) -> dict[Node, Ranges]:
         areas: dict[Node, Ranges] = defaultdict(Ranges)
@@ -183,8 +185,8 @@ class Resync:
         for sequence, entry in sorted(writes.items()):
             bands = masked_bands(int.from_bytes(entry.bands, "little"))
             lacking = {members.names[band] for band in bands}.intersection(self._witnesses) - logged[sequence]
-            if lacking and sequence == max(writes):
-                self._drop(writes.pop(sequence), bands)
+            if lacking and sequence == max(writes) and sequence not in self._sealed:
+                del writes[sequence]
                 continue
             changed += [{band: part} for band, part in self._changes(entry, bands)]
             given = logged[sequence]  # Any other disk was out, has vanished, or has a damaged log.
@@ -210,13 +212,6 @@ class Resync:
         islands = set(map(self._config.tree.island_of, written))
         bands = {*written, *(band for band in self._were_out if self._config.tree.island_of(band) in islands)}
         return [(band, Ranges((entry.start, entry.end))) for band in bands]
-
-    def _drop(self, entry: journal.Entry, written: list[int]) -> None:
-        """No disk was written in place, unless the one that lacks the entry is an earlier copy. So compare."""
-        area = Ranges((entry.start, entry.end))
-        if not any(self._members.damage.segments(area, {})):
-            for island in set(map(self._config.tree.island_of, written)):
-                self._members.tear(island, area)
 
     def _rewrite(self, piece: Piece) -> None:
         members = self._members
