@@ -41,6 +41,7 @@ def test_each_job_or_group_has_its_own_row_with_true_figures(run, tmp_path):
     rows, notes = run("""
         [global] stonewall size=64k
         [slow] rate_iops=40 [slower] rate_iops=20 rw=write size=32k
+        [busy] ioengine=cpuio cpuload=1 runtime=100ms
         [own] percentile_list=95:99.99 [unified] rw=rw unified_rw_reporting=1 [blind] gtod_reduce=1
         [deep] ioengine=libaio direct=1 iodepth=128 size=16m bs=512 io_size=512k
         [group] numjobs=3 group_reporting [copies] numjobs=2
@@ -50,7 +51,7 @@ def test_each_job_or_group_has_its_own_row_with_true_figures(run, tmp_path):
     requests = {name: round(row.iops * row.seconds) for name, row in rows.items()}
     assert requests.pop("deep") == 1024
     assert requests == dict.fromkeys(rows.keys() - {"deep"}, 16) | {"slower": 8, "group": 48, "checked": 32}
-    assert {"copies #1", "copies #2"} < rows.keys()
+    assert {"copies #1", "copies #2"} < rows.keys() and "busy" not in rows
     # A slow machine can only lower a rate. fio does not count the pause after the last request.
     assert rows["slow"].iops < 40 * 1.1 and rows["slower"].iops < 20 * 1.2
     assert rows["checked"].iops < 2 * 80 * 1.1  # The reads that verify are not held back, and take next to no time.

@@ -124,6 +124,11 @@ class Screen:
             self._note(
                 job.settings["io_submit_mode"], f"is left out, since it often hangs fio before 3.42; {effect}"
             )
+        if job.text("zonemode") == "zbd":
+            effect = "they start empty, so there is nothing to read until a job has written"
+            self._note(job.settings["zonemode"], f"has fio pretend that the array has zones; {effect}")
+        if engine == "cpuio":
+            job.options["stats"] = "0"  # fio would report its rounds of computing as reads.
         if job.trims or engine == "nbd":
             self._send_over_nbd(job)
         if self._wishes.longest_seconds is not None:

@@ -45,7 +45,7 @@ class Stage:
     def processes_in(self, report: dict[str, Any]) -> int:
         """Return how many of fio's processes a report sums up."""
         job = self.job_of(report)
-        fellows = [other for other in self.jobs if other.group == job.group]
+        fellows = [other for other in self.jobs if other.group == job.group and other.options.get("stats") != "0"]
         return sum(other.copies for other in fellows) if job.on("group_reporting") else 1
 
     def notes(self, room: Room) -> list[str]:
@@ -71,7 +71,8 @@ class Stage:
             raise UsageError(f"{self.path}: fio refuses it: {self.in_users_words(cause)}")
 
     def in_users_words(self, message: str) -> str:
-        """Put the user's names for jobs into one of fio's messages."""
+        """Put the user's names for jobs into one of fio's messages, and words for its number of a trim."""
+        message = message.replace("bad ddir: 2", "this version skips the trims in a text trace")
         names = {job.tag: job.name for job in self.jobs}
         return re.sub(r"\bjob-\d+", lambda tag: names.get(tag[0], tag[0]), message)
 

@@ -98,6 +98,7 @@ class Fio:
             jobs: list[dict[str, Any]] = json.JSONDecoder().raw_decode(brace.lstrip() + rest)[0]["jobs"]
         except (ValueError, KeyError):
             jobs = []
+        jobs = [job for job in jobs if job.get("jobname")]  # A job with `stats=0` leaves a blank report.
         if self.process.returncode or not jobs or any(job["error"] for job in jobs):
             cause = f"exit status {self.process.returncode}" if self.process.returncode else "it reported no job"
             raise NestraidError(f"fio failed: {'; '.join(self.warnings) or cause}")

@@ -175,7 +175,7 @@ def _run_job_file(
             rows.append(
                 figures_of(report, title, job.depth, stage.processes_in(report), "percentile_list" in job.options)
             )
-        elif job.engine != "cpuio":
+        else:
             note(f"the job {title} did no I/O, and has no row")
     return rows
 
