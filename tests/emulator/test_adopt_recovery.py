@@ -287,3 +287,10 @@ def test_a_directory_of_format_version_1_opens(scratch):
                 assert sha256(whole(array)) == manifest["sha256"]
         with pytest.raises(NestraidError, match="is closed"):
             array.read(0, 512)
+
+
+def test_the_status_counts_what_is_read_of_each_disk(scratch):
+    with adopted(scratch, unpacked("raid60", scratch)[0]) as array:
+        before = sum(member.bytes_read for member in array.status().members)
+        whole(array)
+        assert sum(member.bytes_read for member in array.status().members) - before == array.size

@@ -83,7 +83,7 @@ def test_losses_too_many_to_list_are_counted_and_an_array_above_doubts_all_beyon
     assert volume.losses == (2 << 40, Ranges((0, 2 << 40)))
     sound = Memory(0)
     sound.size = 1 << 40
-    volume = Volume("array", [Extent(zone, {0: sound})])
+    volume = Volume("array", [Extent(zone, {0: Window(sound, 0, sound.size)})])
     assert (volume.losses.total, len(volume.losses.listed)) == (1 << 40, 10)
     assert volume.gaps.within(19 * CHUNK, volume.size).total == volume.size - 19 * CHUNK
 

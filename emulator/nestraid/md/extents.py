@@ -16,7 +16,7 @@ from dataclasses import replace
 from nestraid.md.geometry import Geometry
 from nestraid.md.model import Member
 from nestraid.md.placement import Zone, zones_of
-from nestraid.md.sources import Source, Window
+from nestraid.md.sources import Window
 from nestraid.md.superblock import Superblock
 from nestraid.md.volume import Extent
 from nestraid.ranges import FOREVER, Ranges
@@ -77,7 +77,7 @@ def bad_blocks(superblock: Superblock, data_offset: int) -> Ranges:
     return listed.aligned(_PARITY_PAGE) if superblock.geometry.parity_checks else listed
 
 
-def _data_area(member: Member, size: int, reshaped: bool) -> Source:
+def _data_area(member: Member, size: int, reshaped: bool) -> Window:
     superblock = member.superblock
     offset, rebuilt = superblock.new_data_offset if reshaped else superblock.data_offset, superblock.rebuilt
     if superblock.reshape and not reshaped and rebuilt < FOREVER:

@@ -68,7 +68,11 @@ def status_of(top: MdArray) -> Status:
         groups.append(GroupStatus(node_name(node), array.geometry.notation(), state))
         for role in range(array.geometry.width):
             if (*node, role) not in levels:
-                disks[*node, role] = _disk(node_name((*node, role)), array.seats.get(role))
+                disks[*node, role] = disk = _disk(node_name((*node, role)), array.seats.get(role))
+                for area in array.volume.areas_of(role):
+                    disk.reads += area.reads
+                    disk.bytes_read += area.bytes_read
+                    disk.errors += area.errors
         prefix = f"{node_name(node)}." if node else ""
         spares += [_disk(f"{prefix}s{number}", seat) for number, seat in enumerate(array.unused)]
     losses = top.volume.losses

@@ -73,6 +73,7 @@ class Window(Source):
     def __init__(self, whole: Source, start: int, size: int, name: str = "", distrusted: Ranges = NOTHING) -> None:
         self.whole, self.start, self.size, self.name = whole, start, size, name or whole.name
         self._barred = distrusted.plus(size, FOREVER)
+        self.reads = self.bytes_read = self.errors = 0
 
     @functools.cached_property
     def gaps(self) -> Ranges:
@@ -83,7 +84,12 @@ class Window(Source):
         barred, barred_from = self._barred.at(offset)
         if not barred and barred_from >= end:
             unread = self.whole.read_into(self.start + offset, buffer)
-            return unread.shifted(-self.start) if unread else NOTHING
+            self.reads += 1
+            self.bytes_read += len(buffer)
+            if not unread:
+                return NOTHING
+            self.errors += 1
+            return unread.shifted(-self.start)
         unread = self._barred.within(offset, end)
         for first, last in Ranges((offset, end)) - unread:
             unread |= self.read_into(first, buffer[first - offset : last - offset])

@@ -15,7 +15,7 @@ import numpy as np
 from nestraid.devices.device import Bytes
 from nestraid.md.losses import Losses, in_zone, joined
 from nestraid.md.placement import Spot, Stripe, Zone
-from nestraid.md.sources import NOTHING, Source
+from nestraid.md.sources import NOTHING, Source, Window
 from nestraid.ranges import FOREVER, Ranges
 from nestraid_kernels import Combiner, field
 
@@ -27,7 +27,7 @@ class Extent:
     """A zone, with the members that it lies on."""
 
     zone: Zone
-    areas: Mapping[int, Source]
+    areas: Mapping[int, Window]
     """The data area of each role that can be used."""
     in_doubt: bool = False
     """Whether md had yet to bring the checks and copies here in line with the data."""
@@ -62,6 +62,10 @@ class Volume(Source):
         """Where the losses are too many to list, all beyond the list counts as lost. Reads still try."""
         listed = self.losses.listed
         return listed.plus(self.size if listed.total == self.losses.total else listed.bounds[-1], FOREVER)
+
+    def areas_of(self, role: int) -> set[Window]:
+        """Return the data areas of a role. A reshape gives it two."""
+        return {extent.areas[role] for extent in self.extents if role in extent.areas}
 
     def read_into(self, offset: int, buffer: Bytes) -> Ranges:
         address, end = offset, min(self.size, offset + len(buffer))
