@@ -294,3 +294,32 @@ def test_the_status_counts_what_is_read_of_each_disk(scratch):
         before = sum(member.bytes_read for member in array.status().members)
         whole(array)
         assert sum(member.bytes_read for member in array.status().members) - before == array.size
+
+
+def test_a_raid0_that_lacks_a_member_gives_the_rest_with_a_warning(scratch):
+    images, _ = unpacked("raid0-3", scratch)
+    with adopted(scratch, images) as array:
+        content = whole(array)
+    with adopted(scratch, images[1:]) as array:
+        assert sum(length for _, length in lost_of(array, content)) == len(content) // 3
+        assert "as large as the others" in array.status().warnings[0]
+
+
+def test_a_spare_that_knows_of_a_failure_keeps_the_failed_member_from_passing_as_current(scratch):
+    (failed, spare), _ = unpacked("raid1-2", scratch)
+    change(spare, roles=[FAILED, 1, 0xFFFF], events=50, dev_number=2)
+    with pytest.raises(NestraidError, match=r"too few current members: .*m0\.img is \d+ events"):
+        digest(scratch, [failed, spare])
+
+
+def test_a_raid10_in_which_md_misplaces_copies_is_refused(scratch):
+    images, _ = unpacked("raid10-4-offset2", scratch)
+    layout, chunk = get(images[0], "layout"), get(images[0], "chunksize")
+    for image in images:
+        change(image, feature_map=4 | 64, new_level=10, new_layout=layout, new_chunk=chunk // 2, new_offset=chunk)
+    with pytest.raises(NestraidError, match="write over other data"):
+        digest(scratch, images)
+    for image in images:
+        change(image, feature_map=0, layout=layout + 1 + (2 << 17), raid_disks=9)
+    with pytest.raises(NestraidError, match="two chunks to one place"):
+        digest(scratch, images)

@@ -6,7 +6,7 @@ echo 500000 >/proc/sys/dev/raid/speed_limit_max
 create() { name=$1; shift; mdadm --create /dev/$name --run --force --homehost=any "$@"; }
 sectors() { cat /sys/block/${1:-md0}/size; }
 member() { echo $MD/dev-${1#/dev/}; }
-fill() { dd if=/dev/urandom of=/dev/md0 bs=64k count=$(($(sectors) / 128)) conv=fsync; }
+fill() { dd if=/dev/urandom of=/dev/md0 bs=4k count=$(($(sectors) / 8)) conv=fsync; }
 # Overwrites a fifth of the array, from its fifth number $1 on.
 change() { n=$(($(sectors) / 40)); dd if=/dev/urandom of=/dev/md0 bs=4k seek=$((n * $1)) count=$n conv=fsync; }
 digest() { blockdev --flushbufs /dev/md0; sum=$(md5sum </dev/md0) && echo "RESULT $CASE $1 ${sum%% *}"; }

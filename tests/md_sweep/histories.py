@@ -42,6 +42,8 @@ class Case:
     """The devices that md stopped using."""
     spare_copies: int = 0
     """How many devices, whichever they are, the array must be readable without."""
+    zone_order: str | None = None
+    """What the user has to know, since the superblocks do not."""
     journal: int | None = None
     """The device that is the write journal, which even md does not do without."""
     needs_force: bool = False
@@ -54,7 +56,12 @@ class Case:
     def create(self, *options, name="md0", devices=None):
         devices = devices or [f"{{{index}}}" for index in range(self.width)]
         options = [f"--level={self.level}", f"--metadata={self.metadata}", *options]
-        options += [f"--layout={self.layout}"] * bool(self.layout)
+        if (self.level, self.metadata) == ("0", "0.90"):  # It has no place for the order, so md has to be told.
+            self.zone_order = self.layout
+            self.steps.append(f"put /sys/module/raid0/parameters/default_layout {1 + (self.layout == 'alternate')}")
+            options.append("--layout=dangerous")
+        elif self.layout:
+            options.append(f"--layout={self.layout}")
         options += [f"--chunk={self.chunk_kib}"] * (self.level != "1")
         if self.metadata in ("1.1", "1.2") and not any("offset" in option or "ppl" in option for option in options):
             options.append("--data-offset=512K")
@@ -113,11 +120,11 @@ def half_copied(case, rng):
 
 
 def half_resynced(case, rng):
-    devices = [f"{{{index}}}" for index in range(case.width)]
-    if case.level == "1" and rng.random() < 0.6:
-        devices[0] = "--write-mostly {0} --readwrite"
     case.steps.append("put /sys/module/md_mod/parameters/start_ro 1")
-    case.create("--readonly", devices=devices)
+    case.create("--readonly")
+    if case.level == "1" and rng.random() < 0.6:
+        case.history += "-write-mostly"
+        case.steps.append("put $(member {0})/state writemostly")
     case.steps += ["put /sys/module/md_mod/parameters/start_ro 0", "put $MD/sync_max 1024"]
     case.steps += ["put $MD/array_state active", "soon has_reached 1024", "stop", "read_back $ALL"]
 
@@ -209,10 +216,13 @@ def converted(case, rng):
         case.history += f"-to-{level}"
         case.steps.append(f"put $MD/level raid{level}")
         if level == 0:  # md lets go of the second copies, and does not tell them.
-            case.steps[-1:] = ["mdadm --grow /dev/md0 --level=0"]
+            case.steps[-1:] = [
+                "mdadm --grow /dev/md0 --level=0",
+                "put /sys/module/raid0/parameters/default_layout 1",
+            ]
+            case.zone_order = "original"
             case.outdated = list(range(case.width))
-    case.steps.append("change 1")
-    case.finish()
+    case.steps += ["change 1", "kept=$(ls /sys/block/md0/slaves | sed s,^,/dev/,)", "stop", "read_back $kept"]
 
 
 def gaining_q(case, rng):
@@ -267,6 +277,8 @@ def nested(case, rng):
         case.steps.append(f"settle {name}")
     level, metadata = rng.choice(["0 --chunk=32", "1", "linear"]), rng.choice(EVERY_METADATA)
     offset = "--data-offset=128K" * (metadata in ("1.1", "1.2"))
+    if level.startswith("0") and metadata == "0.90":  # mdadm 4.2 will not make that.
+        level = "linear"
     case.steps.append(f"create md0 --level={level} --metadata={metadata} {offset} -n2 /dev/md1 /dev/md2")
     case.steps += ["settle", "fill", "digest running", "stop"]
     case.spare_copies = case.tolerates

@@ -19,10 +19,10 @@ class Outcome(NamedTuple):
     sectors: int = 0
 
 
-def _outcome(images, expected, force=False):
+def _outcome(case, images, expected, force=False):
     with tempfile.TemporaryDirectory() as scratch, Path(scratch, "out").open("w+b") as out:
         try:
-            report = adopt(Path(scratch, "array"), images, force=force)
+            report = adopt(Path(scratch, "array"), images, force=force, zone_order=case.zone_order)
             with Array.open(Path(scratch, "array")) as array:
                 array.export_image(out.fileno())
         except (NestraidError, DataLoss) as refusal:
@@ -38,11 +38,11 @@ def judge(case, folder, digests):
         return [Outcome("not made")]
     images = {index: folder / f"{index}.img" for index in range(len(case.sizes))}
     order = random.Random(case.name).sample(sorted(images), len(images))
-    whole = _outcome([images[index] for index in order], expected)
+    whole = _outcome(case, [images[index] for index in order], expected)
     if whole.verdict == "equal" and int(digests.get("sectors", whole.sectors)) != whole.sectors:
         return [Outcome("DIFFERS", "in its size")]
     if whole.verdict == "refused" and case.needs_force:
-        forced = _outcome([images[index] for index in order], expected, force=True)
+        forced = _outcome(case, [images[index] for index in order], expected, force=True)
         return [Outcome("equal when forced") if forced.verdict == "equal" else forced]
     outcomes = [whole]
     for count in range(1, max(1, min(2, case.spare_copies)) + 1):
@@ -50,7 +50,9 @@ def judge(case, folder, digests):
             # Without a current image, nothing can tell that the others are old.
             if set(order) - {*absent, *case.outdated}:
                 spared = count <= case.spare_copies and case.journal not in absent
-                verdict, detail, _ = _outcome([images[index] for index in order if index not in absent], expected)
+                verdict, detail, _ = _outcome(
+                    case, [images[index] for index in order if index not in absent], expected
+                )
                 if verdict == "refused" and whole.verdict == "equal" and spared:
                     verdict = "WRONGLY REFUSED"
                 outcomes.append(Outcome(verdict, f"without {absent}: {detail}"))

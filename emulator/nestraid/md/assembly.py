@@ -9,7 +9,7 @@ from nestraid.md.extents import bad_blocks, extents_of
 from nestraid.md.fields import Unsupported
 from nestraid.md.geometry import LINEAR, ZONE_ORDERS, Geometry
 from nestraid.md.model import MdArray, Member, Risk, Seat
-from nestraid.md.placement import zones_of
+from nestraid.md.placement import copies_collide, zones_of
 from nestraid.md.roles import Roles, assign, to_force
 from nestraid.md.superblock import Superblock
 from nestraid.md.volume import Volume
@@ -66,13 +66,16 @@ def _refuse_unsupported(member: Member) -> None:
     superblock = member.superblock
     if flaw := next(iter(superblock.refused), "") or superblock.geometry.flaw():
         raise Unsupported(member.name, flaw)
+    if any(copies_collide(geometry) for geometry in _geometries(superblock) if not geometry.flaw()):
+        raise Unsupported(member.name, "a RAID 10 layout in which md writes the copies of two chunks to one place")
     if superblock.reshape and (flaw := _reshape_flaw(superblock)):
         raise Unsupported(member.name, flaw)
     if superblock.has_journal and (superblock.reshape or not superblock.geometry.parity_checks):
         raise Unsupported(member.name, "a write journal, at a level or in a reshape where md allows none")
     at_start = superblock.metadata in ("1.1", "1.2")
     overlaps = at_start and min(superblock.data_offset, superblock.new_data_offset) <= superblock.offset
-    if overlaps or (superblock.geometry.redundant and superblock.used > superblock.available):
+    too_small = superblock.geometry.redundant and superblock.used > superblock.available
+    if overlaps or (too_small and superblock.role is not None):
         raise NestraidError(f"{member.name} has a damaged md superblock: its data area cannot be; leave it out")
 
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 from nestraid.md import journal
 from nestraid.md.extents import reshape_overlaps
+from nestraid.md.geometry import Geometry
 from nestraid.md.model import MdArray, Member, Risk
 from nestraid.md.roles import Roles
 from nestraid.md.sources import Image
@@ -26,7 +27,7 @@ def examine(array: MdArray, roles: Roles, serving: Mapping[int, Member]) -> None
     _unclean_stop(array, title)
     _reshape(array, title, serving)
     _journal(array, title, roles)
-    _unknown_size(array, title, roles)
+    _unknown_size(array, title)
     _unknown_start(array, serving)
 
 
@@ -57,8 +58,16 @@ def _reshape(array: MdArray, title: str, serving: Mapping[int, Member]) -> None:
         text = f"{stopped}, where md overwrites stripes in place, so those next to that point may be wrong"
         way_out = "Let mdadm finish it on copies of the images, with its --backup-file"
         array.risks.append(Risk(f"reshape {array.uuid} {reshape.position}", text, way_out))
+    elif _misplaces_copies(superblocks[0].geometry, reshape.geometry):
+        text = f"{stopped}, on its way to new offset copies, which Linux is known to write over other data"
+        array.risks.append(Risk(f"copies {array.uuid}", text, "Restore the files from a backup if you have one"))
     else:
         array.notes.append(f"{stopped}; each side of that point is read in its own layout")
+
+
+def _misplaces_copies(old: Geometry, new: Geometry) -> bool:
+    """Seen with Linux 6.1: where a reshape changes the distance between offset copies, the new ones disagree."""
+    return new.level == 10 and new.copies.offset and (not old.copies.offset or old.chunk != new.chunk)
 
 
 def _journal(array: MdArray, title: str, roles: Roles) -> None:
@@ -74,15 +83,12 @@ def _journal(array: MdArray, title: str, roles: Roles) -> None:
         array.risks.append(Risk(f"journal {array.uuid}", text, way_out))
 
 
-def _unknown_size(array: MdArray, title: str, roles: Roles) -> None:
-    geometry = roles.newest.superblock.geometry
-    if geometry.level == 0 and len(array.seats) < geometry.width:
-        text = f"{title} lacks a member, which is taken to be as large as the others"
-        if geometry.layout:  # mdadm records a zone order above all where the members differ.
-            text += "; if it was not, the end of the array reads back wrong"
-            array.risks.append(Risk(f"size {array.uuid}", text, "Adopt it with all its members"))
-        else:
-            array.notes.append(text)
+def _unknown_size(array: MdArray, title: str) -> None:
+    if array.geometry.level == 0 and len(array.seats) < array.geometry.width:
+        array.notes.append(
+            f"{title} lacks a member, which is taken to be as large as the others; "
+            "if it was smaller, the end of the array reads back wrong"
+        )
 
 
 def _unknown_start(array: MdArray, serving: Mapping[int, Member]) -> None:

@@ -141,6 +141,15 @@ def _raid10(geometry: Geometry, rows: int) -> Zone:
     return Zone(0, chunks * chunk, 0, chunk, tuple(stripes), len(stripes) * near // width * rows_to_next * chunk)
 
 
+def copies_collide(geometry: Geometry) -> bool:
+    """Return whether it is one of the RAID 10 layouts with several near copies whose uneven sets md gets wrong."""
+    if geometry.level != 10:
+        return False
+    rows = 2 * geometry.copies.far * geometry.copies.near * geometry.width
+    spots = [spot for stripe in _raid10(geometry, rows).round for spot in stripe.spots]
+    return len(set(spots)) < len(spots)
+
+
 def _parity(geometry: Geometry, rows: int) -> Zone:
     width, chunk, rotation = geometry.width, geometry.chunk, geometry.rotations.get(geometry.layout, "parity-last")
     # The layouts that end in -6 are those of a RAID 5, with Q on a further member.

@@ -37,7 +37,8 @@ class Roles:
 def _freshness(member: Member) -> tuple[int, bool, int, int, str]:
     """Sorts the newest first. Of two with one count, the one that knows of more failures wrote later."""
     superblock = member.superblock
-    return -superblock.events, superblock.rebuilt < FOREVER, len(superblock.roles), -superblock.updated, member.name
+    incomplete = superblock.role is None or superblock.rebuilt < FOREVER
+    return -superblock.events, incomplete, len(superblock.roles), -superblock.updated, member.name
 
 
 def _shape(superblock: Superblock) -> object:
@@ -46,7 +47,7 @@ def _shape(superblock: Superblock) -> object:
 
 def assign(members: Sequence[Member]) -> Roles:
     ranked = sorted(members, key=_freshness)
-    roles = Roles(next((member for member in ranked if member.superblock.role is not None), ranked[0]))
+    roles = Roles(ranked[0])  # Even a spare's superblock will do: it may be the only witness of a failure.
     newest = roles.newest.superblock
     width = max(newest.geometry.width, newest.reshape.geometry.width if newest.reshape else 0)
     for member in ranked:
