@@ -56,12 +56,7 @@ class Case:
     def create(self, *options, name="md0", devices=None):
         devices = devices or [f"{{{index}}}" for index in range(self.width)]
         options = [f"--level={self.level}", f"--metadata={self.metadata}", *options]
-        if (self.level, self.metadata) == ("0", "0.90"):  # It has no place for the order, so md has to be told.
-            self.zone_order = self.layout
-            self.steps.append(f"put /sys/module/raid0/parameters/default_layout {1 + (self.layout == 'alternate')}")
-            options.append("--layout=dangerous")
-        elif self.layout:
-            options.append(f"--layout={self.layout}")
+        options += [f"--layout={self.layout}"] * bool(self.layout)
         options += [f"--chunk={self.chunk_kib}"] * (self.level != "1")
         if self.metadata in ("1.1", "1.2") and not any("offset" in option or "ppl" in option for option in options):
             options.append("--data-offset=512K")
@@ -322,6 +317,8 @@ def draw(seed, number):
     partitioning = rng.choice(["none"] * 4 + ["mbr", "mbr-logical", "gpt"])
     chunk_kib = rng.choice([8, 16, 32, 64])
     version = rng.choice(metadata)
+    if (level, version) == ("0", "0.90"):  # mdadm 4.2 will not make that.
+        version = "1.0"
     case = Case(f"{seed}-{number}", history.__name__, level, layout, version, width, chunk_kib, partitioning, sizes)
     history(case, rng)
     return case
