@@ -26,7 +26,7 @@ from nestraid.environment import Environment, VirtualClock
 from nestraid.errors import NestraidError, UsageError
 from nestraid.layout.kinds.declustered import Declustered
 from nestraid.layout.notation import Shape
-from nestraid.layout.tree import Layout, Node
+from nestraid.layout.tree import Node
 from nestraid.meta.config import MAX_DISKS, MIN_CHUNK, configure
 from nestraid.timing.pacer import Usage
 from nestraid.upkeep.pace import LONG_RUN_UNIT, MODELLED_UNIT, Policy
@@ -105,7 +105,7 @@ def predict(shape: Shape, given: Conditions, node: str | None = None, new_disk: 
     """Time the rebuild of a disk or a group; by default the first disk. `new_disk` passes distributed spares by."""
     if shape.disks > MAX_DISKS:
         raise UsageError(f"{shape} has {shape.disks:,} disks; an array takes at most {MAX_DISKS:,}")
-    tree = Layout(shape)
+    tree = configure("", str(shape), given.disk_size, given.chunk, 0, 0, "none", False).tree  # As `create` would.
     lost = tree.node(node) if node else tree.disks[0]
     group = _protector(lost)
     if len(group.disks) > MOST_SAMPLED_DISKS:
@@ -113,7 +113,6 @@ def predict(shape: Shape, given: Conditions, node: str | None = None, new_disk: 
             f"rebuilding {lost.name} involves {len(group.disks):,} disks; a prediction takes up to "
             f"{MOST_SAMPLED_DISKS:,}"
         )
-    configure("", str(group.shape), given.disk_size, given.chunk, 0, 0, "none", False)  # Checks the sizes.
     prefix = f"{group.name}." if group.parent else ""
     spared = isinstance(group.level, Declustered) and bool(group.level.spares) and not new_disk
     sample = _sample_of(group, given)
@@ -126,7 +125,7 @@ def predict(shape: Shape, given: Conditions, node: str | None = None, new_disk: 
     ranked = sorted(shares, key=lambda usage: usage.seconds)
     busiest = ranked[-1]
     return Prediction(
-        layout=str(shape),
+        layout=str(tree),
         node=lost.name,
         onto="the distributed spare" if spared else "new disks" if lost.level else "a new disk",
         seconds=outcome.seconds / outcome.done * given.disk_size / (sample.disk_chunks * sample.chunk),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nestraid.units import format_size
+from nestraid.units import format_duration, format_size
 from nestraid_bench.report import Chart, Page, Series, Table
 from nestraid_reliability.assumptions import YEAR
 from nestraid_reliability.caveats import repair_law
@@ -28,7 +28,7 @@ def _notes(result: dict[str, Any]) -> Iterator[str]:
         facts.append(f"chance of loss in one rebuild {_percent(chance)}")
     if hours := result["group_mttr_hours"]:
         facts.append(f"a lost group is rebuilt in {hours:,.4g} h")
-    facts.append(f"unavailable for {result['downtime_seconds_per_year']:,.3g} s a year on average")
+    facts.append(f"unavailable for {format_duration(result['downtime_seconds_per_year'])} a year on average")
     facts += (f"{key.replace('_', ' ')}: {_detail(value)}" for key, value in result["details"].items())
     yield f"{result['layout']}: {'; '.join(facts)}."
     yield from (f"Warning for {result['layout']}: {warning}." for warning in result["warnings"])
@@ -56,13 +56,13 @@ def mttdl_page(results: Sequence[dict[str, Any]]) -> Page:
         f"which is {100 * YEAR / first['mttf_hours']:.3g} failures a year in 100 disks."
     )
     laws = [f"Repair time: {law}." for law in dict.fromkeys(r["repair_law"] for r in results) if law]
-    legend = (
-        "MTTR is the mean time to repair a disk, and MTTDL the mean time to data loss. The loss is a probability, "
-        f"and 6 nines means 1e-6. Restoring lost data is taken to last {first['restore_hours']:g} h."
-    )
+    legend = [
+        "MTTR is the mean time to repair a disk, and MTTDL the mean time to data loss.",
+        f"The loss is a probability, and 6 nines means 1e-6. A restore is taken to last {first['restore_hours']:g} h.",
+    ]
     notes = [note for result in results for note in _notes(result)]
     chart = Chart("Mean time to data loss", "", "hours", [bars], log_y=True)
-    return Page("Mean time to data loss", [heading, *laws, table, *notes, legend, chart])
+    return Page("Mean time to data loss", [heading, *laws, table, *notes, *legend, chart])
 
 
 def _found_parts(found: Sequence[Found]) -> list[str | Table | Chart]:
@@ -103,8 +103,8 @@ def plan_page(
         f"{given.mttf:,.0f} h in the field, with a bit error rate of {given.ber:g}.",
         f"Repair time: {repair_law(given)}.",
         Table((*header, "McDonald's mean h"), rows),
-        "A level's digits run from the lowest group up. The efficiency is the share of the disks that hold data. "
-        "MTTDL is the mean time to data loss; McDonald's thesis gives a mean that is three times as long. "
+        "A level's digits run from the lowest group up. The efficiency is the share of the disks that hold data.",
+        "MTTDL is the mean time to data loss; McDonald's thesis gives a mean that is three times as long.",
         f"A design is recommended if {judged} is above one disk's rated life of {site.rated_mtbf:,.0f} h.",
         *([] if found is None else _found_parts(found)),
         *(f"Warning: {warning}." for warning in warnings),
