@@ -8,10 +8,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 from nestraid import Array, NestraidError
-from nestraid.devices.drive import describe, load_drive
+from nestraid.devices.drive import load_drive
 from nestraid.units import format_size
 from nestraid.upkeep.status import Status
 from nestraid_bench.rebuilds.pages import exponent_line
+from nestraid_bench.rebuilds.stopwatch import hardware_of
 from nestraid_bench.rebuilds.sweep import Sweep, measure
 from nestraid_bench.workloads.fio import Fio, fio_gap
 from nestraid_fuse.mounts import fuse_gap
@@ -75,7 +76,7 @@ def demo(say: Say, show: Callable[[Status], None]) -> None:
 def _rebuild_law(say: Say) -> None:
     """Modelled drives in virtual time give the same figures on every machine."""
     drive = load_drive("sata-2007", bus=_BUS)
-    say(f"Timing rebuilds of RAID 6 groups of {_WIDTHS[0]} to {_WIDTHS[-1]} modelled disks ({describe(drive)})")
+    say(f"Timing rebuilds of RAID 6 groups of {_WIDTHS[0]} to {_WIDTHS[-1]} modelled disks ({hardware_of(drive)})")
     fit = measure(Sweep(widths=_WIDTHS, groups=(), repeats=1, disk_size="8M", drive=drive)).fit
     assert fit.knee and fit.slope
     say(f"  {exponent_line(fit)}")

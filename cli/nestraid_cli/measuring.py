@@ -21,6 +21,7 @@ from nestraid_cli.common import (
     present,
     progress_bar,
     share_option,
+    working,
 )
 from nestraid_cli.rebuild_options import (
     DISCIPLINE_HELP,
@@ -103,7 +104,8 @@ def predict(
         redirect=redirect,
         chunk=chunk,
     )
-    result = predict(shape, conditions, first_group(shape) if group else node, new_disk)
+    with working("Rebuilding a sample"):
+        result = predict(shape, conditions, first_group(shape) if group else node, new_disk)
     present(pages.prediction_page(result), result, json, report)
 
 

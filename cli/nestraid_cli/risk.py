@@ -10,7 +10,18 @@ import typer
 
 from nestraid.errors import UsageError, choose
 from nestraid.units import parse_duration, parse_rate, parse_share, parse_size
-from nestraid_cli.common import Bus, Controller, Json, Link, Report, ThesisUnits, present, reach, share_option
+from nestraid_cli.common import (
+    Bus,
+    Controller,
+    Json,
+    Link,
+    Report,
+    ThesisUnits,
+    present,
+    reach,
+    share_option,
+    working,
+)
 from nestraid_cli.rebuild_options import (
     USUAL_DISK_SIZES,
     Discipline,
@@ -197,7 +208,7 @@ def mttdl(
         "fit": load_fit(mttr_from) if mttr_from else None,
     }
     results = []
-    with mapping(scheduler) as mapper:
+    with mapping(scheduler) as mapper, working("Working out the risk"):
         for text in layouts:
             status = reach(Path(text)).status() if _is_array(text) else None
             size = status.disk_size if status else None
@@ -312,7 +323,8 @@ def plan(
 
         modelled = load_drive(drive, bus=bus, controller=controller, link=link)
         share = given.priority if priority is not None or load or discipline else 1.0  # Else it has no effect.
-        given, warnings = for_any_width(given, conditions_of(modelled, given.disk_size, share, **policy))
+        with working("Predicting rebuilds"):
+            given, warnings = for_any_width(given, conditions_of(modelled, given.disk_size, share, **policy))
     if (drive and media_rate) or ((drive or fit) and exponent is not None):
         idle = "--exponent" if exponent is not None else "--media-rate"
         warnings.append(

@@ -1,6 +1,7 @@
 """The models by name, and the figures that follow from any model's answer."""
 
 import dataclasses
+import decimal
 import math
 from typing import Any
 
@@ -26,7 +27,12 @@ def _answer(model: str, shape: Shape, given: Assumptions, mapper: Mapper) -> Ans
 
         return strings(shape, given)
     if model == "graid":
-        return graid.graid(shape, given)
+        try:
+            return graid.graid(shape, given)
+        except decimal.Overflow:
+            raise UsageError(
+                f"the MTTDL of {shape.head}(...) has over a million digits; nest fewer levels"
+            ) from None
     counting.check_countable(shape)
     solvers = {"markov": groups.markov, "no-repair": counting.no_repair, "closed-form": counting.closed_form}
     return solvers[model](shape, given)

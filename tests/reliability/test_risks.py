@@ -157,6 +157,8 @@ def test_a_layout_too_deep_to_count_is_refused():
     with pytest.raises(UsageError, match="counts up to 2,500"):
         answer("5x5x5x5x5x5x5x5")
     assert answer("5x5x5x5x5x5x5x5", "graid", disk_size=1e12)["mttdl_hours"] > 0
+    with pytest.raises(UsageError, match="million digits"):
+        answer("x".join("5" * 20), "graid", disk_size=1e12)
 
 
 def test_a_shell_takes_the_commands_that_plan_prints():

@@ -21,15 +21,16 @@ from typing import NamedTuple
 import msgspec
 
 from nestraid import Array
-from nestraid.devices.drive import Drive, describe, scaled
+from nestraid.devices.drive import Drive, scaled
 from nestraid.environment import Environment, VirtualClock
 from nestraid.errors import NestraidError, UsageError
 from nestraid.layout.kinds.declustered import Declustered
 from nestraid.layout.notation import Shape
-from nestraid.layout.tree import Node
+from nestraid.layout.tree import Layout, Node
 from nestraid.meta.config import MAX_DISKS, MIN_CHUNK, configure
 from nestraid.timing.pacer import Usage
-from nestraid.upkeep.pace import LONG_RUN_UNIT, MODELLED_UNIT, Policy
+from nestraid.upkeep.pace import LONG_RUN_UNIT, MODELLED_UNIT, Policy, has_areas
+from nestraid_bench.rebuilds.stopwatch import hardware_of
 from nestraid_bench.workloads.poisson import BLOCK, poisson_load
 
 MOST_SAMPLED_DISKS = 1024
@@ -59,7 +60,7 @@ class Conditions:
 
     def __str__(self) -> str:
         load = f"{self.load:,g} reads a second" if self.load else "no load"
-        return f"{describe(self.drive)}; {load}; priority {self.policy.priority:g} ({self.policy.discipline})"
+        return f"{hardware_of(self.drive)}; {load}; priority {self.policy.priority:g} ({self.policy.discipline})"
 
 
 class Prediction(msgspec.Struct):
@@ -159,7 +160,7 @@ def _protector(lost: Node) -> Node:
 
 
 def _sample_of(group: Node, given: Conditions) -> _Sample:
-    if isinstance(group.level, Declustered) and group.level.long_runs:  # An area is contiguous, so chunks merge.
+    if has_areas(Layout(group.shape), 0):  # An area is contiguous, so one chunk can stand for a whole run.
         unit = max(given.chunk, given.policy.unit or LONG_RUN_UNIT)
         unit = min(unit, given.disk_size // group.rows) // MIN_CHUNK * MIN_CHUNK
         runs = max(_RUNS_AN_AREA, _MOST_STEPS // 2 // group.rows)

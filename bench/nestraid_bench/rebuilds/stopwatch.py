@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import os
 import random
-import re
 import tempfile
 import zlib
 from dataclasses import dataclass
@@ -13,8 +12,10 @@ from pathlib import Path
 from nestraid import Array, NestraidError
 from nestraid.devices.drive import Drive
 from nestraid.environment import Clock, Environment, VirtualClock
+from nestraid.mountinfo import mounts
 from nestraid.upkeep.pace import Policy
 from nestraid.upkeep.status import MemberStatus
+from nestraid_bench.report import drive_in_words
 from nestraid_bench.workloads.buffers import aligned_buffer, aligned_noise
 from nestraid_bench.workloads.poisson import BLOCK, poisson_load
 
@@ -29,10 +30,16 @@ MODES = {
 }
 
 
+def hardware_of(drive: Drive | None) -> str:
+    """Name the drive and the bus in one line. It starts with our word, so that no spreadsheet runs it."""
+    bus = "" if drive and drive.bus else ", no shared bus" if drive else ", no modelled bus"
+    return f"drive: {' '.join(drive_in_words(drive).split())}{bus}"
+
+
 def _in_memory(directory: Path) -> bool:
     device = directory.stat().st_dev
-    line = rf"^\d+ \d+ {os.major(device)}:{os.minor(device)} .* - (dev)?(tmp|ram)fs "
-    return bool(re.search(line, Path("/proc/self/mountinfo").read_text(errors="replace"), re.MULTILINE))
+    number = f"{os.major(device)}:{os.minor(device)}"
+    return any(mount.device == number and mount.fs_type in ("tmpfs", "devtmpfs", "ramfs") for mount in mounts())
 
 
 def mode_of(directory: Path, drive: Drive | None, real_time: bool) -> str:

@@ -16,14 +16,14 @@ from pathlib import Path
 
 import msgspec
 
-from nestraid.devices.drive import Drive, describe
+from nestraid.devices.drive import Drive
 from nestraid.environment import Progress, no_progress
 from nestraid.errors import NestraidError, UsageError, choose
 from nestraid.meta.config import Config, configure
 from nestraid.tomlfile import at
 from nestraid.units import format_size
 from nestraid.upkeep.pace import Policy, policy_of
-from nestraid_bench.rebuilds.stopwatch import Stopwatch, mode_of
+from nestraid_bench.rebuilds.stopwatch import Stopwatch, hardware_of, mode_of
 from nestraid_reliability.mttr import Fit, Timing, fit
 from nestraid_reliability.timings import HARDWARE_COLUMN, VERSION, VERSION_COLUMN, read_table
 
@@ -159,7 +159,7 @@ def measure(
             timing = disks, disks - config.tree.cells, size, rate, priority, seconds
             done[key] = Run(*timing, config.layout, load, repeat, mode, settings)
             if csv_path:
-                _append(csv_path, done[key], describe(sweep.drive))
+                _append(csv_path, done[key], hardware_of(sweep.drive))
         runs.append(done[key])
     limits = [rate for rate in (sweep.drive.bus, sweep.drive.link) if rate] if sweep.drive else []
     between = min(limits, default=statistics.median(run.media_rate for run in runs))
@@ -169,4 +169,4 @@ def measure(
         seconds = watch.time(config.layout, sweep.policy._replace(priority=1.0), 0, str(sweep.seed))
         groups.append(GroupRun(config.layout, seconds, size * config.tree.cells / between))
     runs.sort(key=lambda run: (run.check_disks, -run.priority, run.load, run.disks, run.repeat))
-    return Measurement(fit(runs), mode, resumed, runs, groups, describe(sweep.drive))
+    return Measurement(fit(runs), mode, resumed, runs, groups, hardware_of(sweep.drive))

@@ -58,7 +58,7 @@ def mttdl_page(results: Sequence[dict[str, Any]]) -> Page:
     laws = [f"Repair time: {law}." for law in dict.fromkeys(r["repair_law"] for r in results) if law]
     legend = [
         "MTTR is the mean time to repair a disk, and MTTDL the mean time to data loss.",
-        f"The loss is a probability, and 6 nines means 1e-6. A restore is taken to last {first['restore_hours']:g} h.",
+        f"The loss is a probability, and 6 nines means 1e-6. A restore takes {first['restore_hours']:g} h.",
     ]
     notes = [note for result in results for note in _notes(result)]
     chart = Chart("Mean time to data loss", "", "hours", [bars], log_y=True)

@@ -7,7 +7,7 @@ import msgspec
 
 from nestraid import tomlfile
 from nestraid.errors import UsageError, choose
-from nestraid.units import USUAL_LATENCIES, format_rate, parse_duration, parse_rate, parse_size
+from nestraid.units import USUAL_LATENCIES, parse_duration, parse_rate, parse_size
 
 VERSION = 1
 HOST = "host"
@@ -87,15 +87,6 @@ class Drive(msgspec.Struct, frozen=True, omit_defaults=True):
     cache: Cache | None = None
     rebuild_waits: bool = False
     """Whether a rebuild's transfer lets earlier requests of users go first, however near to the head it is."""
-
-
-def describe(drive: Drive | None) -> str:
-    """Return the drive and what its groups share, for a report."""
-    if not drive:
-        return "drive: the host's own storage; no modelled bus"
-    limits = [f"{name}: {format_rate(rate)}" for name in LIMITS if (rate := getattr(drive, name))]
-    unnamed = "a profile without a description" if drive.disk or drive.ssd else "one that takes no time"
-    return "; ".join([f"drive: {' '.join(drive.description.split()) or unnamed}", *(limits or ["no shared bus"])])
 
 
 def scaled(drive: Drive, factor: int) -> Drive:

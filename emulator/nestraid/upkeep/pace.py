@@ -17,6 +17,7 @@ from typing import NamedTuple
 from nestraid.engine.core import Engine
 from nestraid.errors import UsageError, choose
 from nestraid.layout.kinds.declustered import Declustered
+from nestraid.layout.tree import Layout
 from nestraid.timing.stations import QUIET_SECONDS, Share
 from nestraid.units import parse_rate, parse_size
 
@@ -24,7 +25,7 @@ DISCIPLINES = ("queued", "idle", "yield")
 MODELLED_UNIT = 256 << 10
 """Of each disk in one step on modelled drives, unless the policy names a unit."""
 LONG_RUN_UNIT = 16 << 20
-"""The same for a declustered group with long runs. Each run costs a seek, so it must last many times as long."""
+"""The same where a disk is divided into areas. Each run costs a seek, so it must last many times as long."""
 _AHEAD = 8
 """The units under way on modelled drives, so that reading, decoding and writing overlap."""
 _RUNS_AHEAD = 4
@@ -56,6 +57,11 @@ def policy_of(
     return Policy(priority, rate, unit, discipline, bool(redirect))
 
 
+def has_areas(tree: Layout, band: int) -> bool:
+    """Return whether a band is one of several on its disk that each lie in one piece, and so far apart."""
+    return tree.rows > 1 and tree.placing(band, 1)[1] == 1
+
+
 class Pace:
     """Modelled stations enforce the priority themselves. On the host, a pause follows each step."""
 
@@ -82,10 +88,23 @@ class Pace:
             self._last_load = self._clock.now()
         return self.policy.priority if self._clock.now() < self._last_load + QUIET_SECONDS else 1.0
 
+    def long_runs(self, band: int) -> int:
+        """Return how many long runs keep the members of a band's group busy; 0 where it is not rebuilt in such runs.
+
+        A long run is a stretch of one band, and reads only the members of one codeword.
+        """
+        tree = self._engine.tree
+        group = tree.disk_of(band).parent
+        if not group or not has_areas(tree, band):
+            return 0
+        if isinstance(group.level, Declustered):
+            return group.level.words_a_turn
+        return 2 if self._pacer else 0
+
     @contextlib.contextmanager
-    def step(self, long_runs: Declustered | None = None) -> Iterator[None]:
-        """Pace one step. A long run keeps only one codeword's members busy, so many of those are under way."""
-        self._most_under_way = _RUNS_AHEAD * long_runs.words_a_turn if long_runs else _AHEAD
+    def step(self, long_runs: int = 0) -> Iterator[None]:
+        """Pace one step. If it is a long run, `long_runs` is what the method of that name returns."""
+        self._most_under_way = _RUNS_AHEAD * long_runs or _AHEAD
         began = self._began = self._clock.now()
         if self._pacer:
             self._under_way.append(done := threading.Event())
