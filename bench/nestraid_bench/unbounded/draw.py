@@ -123,6 +123,8 @@ class Drawer:
             draw: weight * rng.choice((0, 0, 1, 1, 3)) for draw, weight in usual.items()
         }
         self._kinds = [kind for kind in ("restore", "wipe", "take-away") if rng.random() < 0.6] or ["restore"]
+        self._sparse = rng.random() < 0.3
+        """Whether the member files are kept mostly holes, which the engine treats specially."""
         self._unaligned = rng.random() < 0.3
         self._recent: deque[tuple[int, int]] = deque(maxlen=3)
         """The latest ranges. Bugs need steps that meet in one place."""
@@ -131,7 +133,7 @@ class Drawer:
         """Yield steps for ever. Each has to be done before the next is asked for."""
         rng, draws = self._rng, list(self._weights)
         sums = list(itertools.accumulate(self._weights.values()))
-        if rng.random() < 0.8:  # Else the array starts as holes, which the engine treats specially.
+        if not self._sparse:
             yield Step("write", sectors=self._subject.code.sectors)
             yield Step("flush")
         while True:
@@ -154,11 +156,11 @@ class Drawer:
         draws = [draw for draw in self._weights if draw not in barred]
         chosen = rng.choices(draws, [self._weights[draw] for draw in draws], k=rng.choice((0, 0, 1, 2, 4)))
         steps = [step for draw in chosen for step in draw()]
-        if rng.random() < 0.2:
+        if rng.random() < 0.3:
             steps += self._trim()
         if steps and rng.random() < 0.4:
             last = rng.choice((Step("rebuild"), Step("rebuild"), Step("replace", self._disks())))
-            steps.insert(rng.randint(0, len(steps)), last)
+            steps.insert(rng.choice((len(steps), rng.randint(0, len(steps)))), last)
         return tuple(steps)
 
     def _disks(self, most: int = 1) -> tuple[str, ...]:
@@ -206,7 +208,7 @@ class Drawer:
         yield self._transfer("write")
 
     def _trim(self) -> Iterator[Step]:
-        if self._rng.random() < 0.15:
+        if self._rng.random() < (0.5 if self._sparse else 0.1):
             yield Step("trim", sectors=self._subject.code.sectors)
         else:
             yield self._transfer("trim", options={"keep_space": True} if self._rng.random() < 0.2 else {})
@@ -252,6 +254,8 @@ class Drawer:
 
     def _recover(self) -> Iterator[Step]:
         yield Step("recover", force=self._rng.random() < 0.7)
+        if self._sparse:
+            yield Step("trim", sectors=self._subject.code.sectors)
 
     def _dead(self) -> Iterator[Step]:
         yield Step("inject", self._disks(), kind="dead", options=self._rng.choice(({}, self._condition())))
@@ -325,6 +329,8 @@ class Drawer:
         yield Step("fail", disks := self._disks())
         yield from self._some_writes()
         yield Step("readd", disks)
+        if self._rng.random() < 0.3:
+            yield Step("replace", disks, meanwhile=self._meanwhile())
 
     def _old_copy(self) -> Iterator[Step]:
         rng, disks = self._rng, self._disks()
