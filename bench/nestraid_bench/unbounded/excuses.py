@@ -152,6 +152,10 @@ class Excuses:
         if self._setup.consistency == "none":
             self._hole |= self._torn
 
+    def closed_unrecorded(self) -> None:
+        """With no disk in service, nothing can record a clean stop. The next opening has to fear a crash."""
+        self._crashed = True
+
     def review_is_due(self) -> bool:
         return bool(self._under_review.any())
 

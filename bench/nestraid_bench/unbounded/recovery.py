@@ -40,7 +40,7 @@ def recover(subject: Subject, overwrite: bool) -> None:
 
 def _put_disks_back(subject: Subject) -> None:
     for disk in list(subject.shelf.away):
-        subject.shelf.bring_back(disk, subject.paths[disk])
+        subject.shelf.bring_back(disk, subject.path_of(disk))
     if not subject.is_open:
         (subject.directory / "faults.json").unlink(missing_ok=True)
         _open(subject)
@@ -56,8 +56,7 @@ def _put_disks_back(subject: Subject) -> None:
             with contextlib.suppress(NestraidError):
                 subject.array.readd(disk)
     subject.array.rebuild()
-    subject.look()
-    subject.review()
+    subject.look_and_review()
 
 
 def _open(subject: Subject) -> None:

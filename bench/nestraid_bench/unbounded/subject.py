@@ -2,12 +2,13 @@
 
 import contextlib
 import inspect
+import os
 import random
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import msgspec
 import numpy as np
@@ -61,7 +62,7 @@ class Subject:
         self.groups = [group.node for group in status.groups]
         self.excuses = Excuses(setup, code, self.ledger, self.disks)
         self.states: dict[str, str] = dict.fromkeys(self.disks, "optimal")
-        self.paths: dict[str, Path] = {}
+        self._paths: dict[str, str] = {}
         self._inodes: dict[str, int] = {}
         self._data_offset = status.members[0].data_offset
         self.look()
@@ -98,29 +99,36 @@ class Subject:
 
     def look(self) -> None:
         """Take note of the members' states and files."""
-        status, before = self.array.status(), set(self.disks) - set(self.out_of_service())
+        status, before = self.array.status(), set(filter(self.in_service, self.disks))
         self.eventful = False
         self.states = {member.node: member.state for member in (*status.members, *status.spares)}
-        for member in status.members:
-            disk, path = member.node, Path(member.path)
-            self.paths[disk] = path
-            if self.in_service(disk) and path.exists():
-                inode = path.stat().st_ino
+        self._paths = {member.node: member.path for member in status.members}
+        now = set(filter(self.in_service, self.disks))
+        for disk in sorted(now):
+            with contextlib.suppress(FileNotFoundError):
+                inode = os.stat(self._paths[disk]).st_ino
                 if self._inodes.setdefault(disk, inode) != inode:
                     self._inodes[disk] = inode
                     self.excuses.exchanged(disk)
                     self.dead.discard(disk)
                     before.discard(disk)
-        now = set(self.disks) - set(self.out_of_service())
         # A power cut may have kept the record from a disk that has just entered service.
         self.excuses.witnessed(now if self.array.running else now & before)
         self.excuses.troubled(set(self.disks) - set(self.optimal()))
+
+    def path_of(self, disk: str) -> Path:
+        return Path(self._paths[disk])
+
+    def has_own_file(self, disk: str) -> bool:
+        """A copy of another member that lies under this disk's name may be serving as that member."""
+        return self.path_of(disk).exists() and list(self._paths.values()).count(self._paths[disk]) == 1
 
     def samples(self) -> Bytes:
         """Return a sample of every cell of every disk, wherever its file is."""
         cells, parts = self.code.cells // len(self.disks), []
         for disk in self.disks:
-            path = self.paths[disk] if self.in_service(disk) else self.shelf.away.get(disk, self.paths[disk])
+            away = None if self.in_service(disk) else self.shelf.away.get(disk)
+            path = away or self.path_of(disk)
             content = (
                 read_cells(path, self._data_offset, cells) if path.exists() else np.zeros((cells, SECTOR), "u1")
             )
@@ -128,8 +136,12 @@ class Subject:
         return np.concatenate(parts)
 
     def review(self) -> None:
+        if self.eventful or self.excuses.review_is_due():
+            self.look_and_review()
+
+    def look_and_review(self) -> None:
+        self.look()
         if self.running and self.excuses.review_is_due():
-            self.look()
             self.events["sectors-excused"] += self.excuses.review(self.samples(), self.optimal())
 
     def read(self, span: slice) -> tuple[Bytes, Flags]:
@@ -185,15 +197,13 @@ class Subject:
         except DataLoss:
             self.ledger.doubt_unflushed()
             raise
-        self.look()
-        self.review()
+        self.look_and_review()
         self.ledger.flushed()
         self.excuses.vouch(self.optimal())
 
     def close(self) -> None:
         """Close cleanly, or after a power cut, which may also strike on the way."""
-        self.look()
-        self.review()
+        self.look_and_review()
         was_running, cuts, flushed = self.array.running, self.events["power-cut"], True
         self.is_open = False
         try:
@@ -205,6 +215,8 @@ class Subject:
         crashed = not was_running or self.events["power-cut"] > cuts
         if crashed:
             self.excuses.crashed()
+        elif not any(map(self.in_service, self.disks)):
+            self.excuses.closed_unrecorded()
         if crashed or not flushed:
             self.ledger.doubt_unflushed()
         else:
@@ -235,6 +247,9 @@ class Subject:
         self.events["replace-forced"] += 1
         options: dict[str, Any] = {"force": True} if _takes(Array.replace, "force") else {}
         self.array.replace(*nodes, **options)
+
+    def tick(self) -> None:
+        cast(Any, self.array).tick()  # Under the name that release 0.1.0 has too.
 
     def scrub(self, **options: Any) -> None:
         if options.get("trust_data"):

@@ -82,8 +82,6 @@ class Trial:
             if subject.running:
                 raise
         if subject.is_open and not self._in_request:
-            if subject.eventful:
-                subject.look()
             subject.review()
 
     def _restart(self, step: Step) -> None:
@@ -104,7 +102,7 @@ class Trial:
                 subject.flush()
             case "tick":
                 subject.clock.seconds += step.seconds
-                array.tick()
+                subject.tick()
             case "inject":
                 self._inject(step)
             case "clear":
@@ -196,13 +194,13 @@ class Trial:
         if subject.is_open:
             subject.look()
         for disk in (node for node in step.nodes if node in subject.disks):
-            path = subject.paths[disk]
+            path = subject.path_of(disk)
             if disk in shelf.away:
                 if step.do == "bring-back":
                     shelf.bring_back(disk, path)
                     subject.events["file-brought-back"] += 1
-            elif not path.exists() or list(subject.paths.values()).count(path) > 1:
-                continue  # Another member's copy under this name may be serving as that member.
+            elif not subject.has_own_file(disk):
+                continue
             elif step.do == "copy":
                 shelf.copies[disk] = Image.of(path)
             elif subject.is_open and subject.in_service(disk):
