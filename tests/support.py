@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import random
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -100,6 +101,13 @@ def crash(array, seed=0):
 def reopened(array, **options):
     array.close()
     return Array.open(array.path, **{"environment": stepped(), **options})
+
+
+def killed(array, meanwhile=lambda path: None, **options):
+    """Open the files as they would be if the array's process were killed now."""
+    path = Path(shutil.copytree(array.path, f"{array.path}-killed", ignore=shutil.ignore_patterns("*.sock")))
+    meanwhile(path)
+    return Array.open(path, **{"environment": stepped(), **options})
 
 
 def snapshot(directory):

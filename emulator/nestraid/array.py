@@ -8,7 +8,7 @@ import threading
 import weakref
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn, Self, cast
+from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
 
 from nestraid import session
 from nestraid.backend import Backend
@@ -81,10 +81,12 @@ class Array:
     def _caller(self, name: str) -> Any:
         return lambda *args, **kwargs: getattr(self, name)(*args, **kwargs)
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in _FORMER_NAMES:
-            raise AttributeError(f"'Array' object has no attribute {name!r}")
-        return getattr(self._backend if hasattr(self._backend, name) else self._session, name)
+    if not TYPE_CHECKING:  # Else a type checker would accept any name.
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in _FORMER_NAMES:
+                raise AttributeError(f"'Array' object has no attribute {name!r}")
+            return getattr(self._backend if hasattr(self._backend, name) else self._session, name)
 
     def _disown(self) -> None:
         """In a forked child. It shares the parent's files but not its locks or its state, so it may do nothing."""

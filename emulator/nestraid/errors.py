@@ -2,7 +2,7 @@
 
 import difflib
 import errno
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 
 class NestraidError(Exception):
@@ -61,3 +61,13 @@ def describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return str(error)
+
+
+def despite_interrupt(step: Callable[[], None]) -> None:
+    """Do a step that must not be left half done, and can be repeated. After Ctrl-C it is done again first."""
+    try:
+        step()
+    except BaseException as error:
+        if not getattr(error, "errno", None):
+            step()
+        raise

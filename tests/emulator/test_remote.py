@@ -10,7 +10,7 @@ import pytest
 
 from nestraid import Array, NestraidError, UsageError
 from serving import foreign_server, need, until
-from support import ROOT, K, assert_sound, fill, nestraid, put, states, whole
+from support import ROOT, K, assert_sound, fill, lost_of, nestraid, put, states, whole
 
 SIZE = 8 * K * K
 
@@ -93,6 +93,59 @@ def test_a_server_that_returns_with_old_content_is_rebuilt_whole(remote, scratch
         with nbdkit(scratch, "one"):
             until(lambda: not states(array))
             assert_sound(array, content)
+
+
+@pytest.mark.parametrize("flushed", [True, False])
+def test_two_servers_that_restart_lose_nothing(scratch, flushed):
+    """Their caches die with them, so what was not flushed has to come from the array."""
+    options = "--filter=cache", "cache=writeback"
+    with nbdkit(scratch, "one", *options) as one, nbdkit(scratch, "two", *options) as two:
+        array = Array.create(scratch / "a", f"raid5({one.uri} {two.uri} disk disk)", "1M")
+        content = fill(array)
+        if not flushed:
+            put(array, content, 0, 600 * K)
+    with array:
+        assert lost_of(array, content)
+        with nbdkit(scratch, "one"), nbdkit(scratch, "two"):
+            until(lambda: not states(array))
+            assert_sound(array, content)
+
+
+def test_a_server_without_space_is_not_failed(scratch):
+    switch = scratch / "full"
+    options = "--filter=error", "error-pwrite=ENOSPC", "error-pwrite-rate=100%", f"error-pwrite-file={switch}"
+    with (
+        nbdkit(scratch, "one", *options) as one,
+        Array.create(scratch / "a", f"raid5({one.uri} disk disk)", "1M") as array,
+    ):
+        content = fill(array)
+        switch.touch()
+        with pytest.raises(OSError, match="No space"):
+            array.write(0, b"x" * K)
+        assert array.read(0, K) in (b"x" * K, content[:K])
+        content[:K] = array.read(0, K)
+        assert "failed" not in states(array).values()
+        switch.unlink()
+        array.rebuild()
+        assert_sound(array, content)
+
+
+def test_what_a_server_forgets_does_not_cover_a_newer_write_that_is_held(scratch):
+    switch = scratch / "full"
+    options = "--filter=error", "error-pwrite=ENOSPC", "error-pwrite-rate=100%", f"error-pwrite-file={switch}"
+    with nbdkit(scratch, "one", *options) as one:
+        array = Array.create(scratch / "a", f"raid0({one.uri} disk)", "1M")
+        array.write(0, b"a" * K)
+        switch.touch()
+        with pytest.raises(OSError, match="No space"):
+            array.write(0, b"b" * K)
+        assert array.read(0, K) == b"b" * K
+    with array:
+        with pytest.raises(OSError):  # noqa: PT011
+            array.read(0, K)
+        with nbdkit(scratch, "one"):
+            until(lambda: not states(array))
+            assert array.read(0, K) == b"b" * K
 
 
 def test_an_array_opens_without_its_server_and_takes_another(remote, scratch):

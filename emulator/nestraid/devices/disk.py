@@ -136,6 +136,14 @@ class Disk:
             if log.length and log.writes_begun == ended:
                 log.empty(device)
 
+    def forgettable(self) -> list[tuple[int, Bytes]]:
+        """Return the writes since the last flush, but for those parts for which something newer is held."""
+        return [
+            (first, data[first - at : last - at])
+            for at, data in self.unflushed.copy()
+            for first, last in Ranges((at, at + len(data))) - self.held.ranges
+        ]
+
     def is_vouched_for(self, offset: int, block: Bytes) -> bool:
         """Return whether a write was about to put just this block there."""
         return sums.table_vouches(self.device, offset, block)

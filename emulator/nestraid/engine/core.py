@@ -33,6 +33,7 @@ class Engine:
         self.marks = Marks(members)
         self.closing = threading.Event()
         self._chunk = self.config.chunk
+        self._diversions: dict[str, bool] = {}
         self._requested, self._last_request = False, -math.inf
         drive, clock = self.config.drive, self.environment.clock
         self.pacer = Pacer(self.config, drive, clock, members.placings, members.queues) if drive else None
@@ -53,6 +54,18 @@ class Engine:
     def address_of(self) -> Callable[[Bytes], int]:
         function: Callable[[Bytes], int] = self.path.executor.address_of
         return function
+
+    def divert(self, reason: str, reads: bool = False) -> None:
+        """Have the mount and the NBD server send their writes, or all requests, through `Array`.
+
+        On return, none that went past it is under way.
+        """
+        self._diversions[reason] = reads
+        with self.quiet():
+            pass
+
+    def undivert(self, reason: str) -> None:
+        self._diversions.pop(reason, None)
 
     def holding(self, start: int, end: int, exclusive: bool = True) -> contextlib.AbstractContextManager[None]:
         """Hold the stripes of a range of band offsets."""

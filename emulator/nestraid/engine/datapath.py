@@ -15,14 +15,13 @@ from nestraid.engine.executor import SCRATCH_BYTES, CountingExecutor, Executor, 
 from nestraid.engine.intent import Journal, Marks
 from nestraid.engine.members import Members, Piece
 from nestraid.engine.probe import probe
-from nestraid.errors import NestraidError, PowerCut
+from nestraid.errors import NestraidError, PowerCut, despite_interrupt
 from nestraid.plan.damage import Damage
 from nestraid.plan.planner import Plan, Planner, Route, Step, Zone
 from nestraid.plan.program import Place, Transfer
 from nestraid.plan.traffic import Traffic
 from nestraid.ranges import Ranges
 from nestraid.state.damagemap import DamageMap, merged
-from nestraid.state.machine import Lag
 from nestraid.timing.pacer import Pacer
 
 BATCH_BYTES = 4 << 20
@@ -268,16 +267,13 @@ class DataPath:
         return [transfer for transfer in plan.program.writes if transfer.band in absent] if absent else []
 
     def _write(self, job: Job, plan: Plan, start: int, width: int, end: int) -> None:
-        try:
-            self._deliver(job, plan, start, width, end)
-        except BaseException as error:
-            if not getattr(error, "errno", None):  # An interrupt must not leave a stripe half written.
-                self._deliver(job, plan, start, width, end)
-            raise
+        despite_interrupt(lambda: self._deliver(job, plan, start, width, end))  # No stripe is left half written.
 
     def _deliver(self, job: Job, plan: Plan, start: int, width: int, end: int) -> None:
         members, pinning = self._members, bool(self._journal and plan.changes)
-        if plan.missed:
+        # A write that cures a lost range gives up the absent disk's copy only once there is another.
+        cures = plan.changes and bool(plan.healed)
+        if plan.missed and not cures:
             members.miss(self._ranges(plan.missed, start, width))
         try:
             if pinning:
@@ -286,12 +282,11 @@ class DataPath:
         finally:
             if pinning:
                 members.epoch_pinned = False
-        if plan.healed:
+        if plan.healed and not cures:
             failed = {failure.transfer.band for failure in failures}
-            healed = self._ranges([place for place in plan.healed if place[0] not in failed], start, width)
-            members.catch_up(healed, Lag.UNTIL_FLUSH if plan.changes else Lag.HARMLESS)
-        if failures or self._left(plan):
-            self._after_writes(job, plan, failures, Ranges((start, end)))
+            members.catch_up(self._ranges([place for place in plan.healed if place[0] not in failed], start, width))
+        if failures or cures or self._left(plan):
+            self._after_writes(job, plan, failures, start, width, end)
 
     def _ranges(self, places: list[Place], start: int, width: int) -> dict[int, Ranges]:
         pairs: dict[int, list[tuple[int, int]]] = {}
@@ -299,8 +294,10 @@ class DataPath:
             pairs.setdefault(band, []).append((start + nth * self._chunk, start + nth * self._chunk + width))
         return {band: Ranges.of(each) for band, each in pairs.items()}
 
-    def _after_writes(self, job: Job, plan: Plan, failures: list[Failure], area: Ranges) -> None:
-        """Account for each write that failed, or went to a disk that has left meanwhile."""
+    def _after_writes(
+        self, job: Job, plan: Plan, failures: list[Failure], start: int, width: int, end: int
+    ) -> None:
+        """Account for what a write has cured, and for each part that failed or went to a disk that has left."""
         members = self._members
         if any(isinstance(failure.error, PowerCut) for failure in failures):
             raise PowerCut
@@ -310,8 +307,12 @@ class DataPath:
                 if not self._retired(band, error):
                     members.report("write-error", band, Ranges((first, last)))
                     job.not_written(band, Ranges((first, last)))
+            if plan.changes and plan.healed:
+                members.supersede(*(self._ranges(places, start, width) for places in (plan.missed, plan.healed)))
             transfers = [failure.transfer for failure in failures]
             transfers += [transfer for transfer in self._left(plan) if transfer not in transfers]
+            if not transfers:
+                return
             # A rebuild or a repair changes no codeword, so where it fails all is as it was.
             pieces = [Piece(members.names[t.band], *run) for t in transfers for run in self.executor.on_disk(t)]
             averted = members.undelivered(pieces, job.unreadable, hold=bool(hosts)) if plan.changes else None
@@ -320,4 +321,4 @@ class DataPath:
             raise hosts[0]
         if plan.changes:
             damage = DamageMap.of(members.config, averted) if averted else members.damage
-            job.unserved |= Ranges.of(damage.lost(area))
+            job.unserved |= Ranges.of(damage.lost(Ranges((start, end))))

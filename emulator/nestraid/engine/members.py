@@ -12,14 +12,16 @@ from nestraid.devices.disk import Disk
 from nestraid.devices.held import Held
 from nestraid.engine import abi
 from nestraid.engine.owner import StateOwner
+from nestraid.errors import despite_interrupt
 from nestraid.layout.tree import Node
 from nestraid.meta.bitmap import region_bytes
 from nestraid.meta.found import Found
+from nestraid.meta.stamp import Stamp, write_stamp
 from nestraid.meta.superblock import SlotState
 from nestraid.ranges import Ranges
 from nestraid.state import machine
 from nestraid.state.damagemap import ByBand, merged, union
-from nestraid.state.gate import pass_gate
+from nestraid.state.gate import intact_bytes, pass_gate
 from nestraid.state.machine import Lag, State
 from nestraid.state.stakes import cost
 
@@ -89,15 +91,39 @@ class Members(StateOwner):
             self._untold.add(name)
         except DiskError as error:
             if isinstance(error, Gone) and error.state in ("truncated", "foreign"):
-                self._change([name], lambda slot: machine.miss(slot, self.config.whole_disk), Lag.UNTIL_WRITE)
+                self._account_for_damaged_file(name, error.state == "truncated")
             else:
                 self._become(self._after(machine.miss, self._unconfirmed_progress(name)), Lag.UNTIL_WRITE)
                 if disk.file.forgets:
-                    self.undelivered([Piece(name, *write) for write in disk.unflushed.copy()])
+                    self.undelivered([Piece(name, *write) for write in disk.forgettable()])
                 else:
                     self._dropped_writes |= self.doubt(self._marked(name))
             disk.unflushed.clear()
         self._change([name], lambda slot: machine.expect_stamp(slot, disk.stamp), Lag.UNTIL_WRITE)
+
+    def _account_for_damaged_file(self, name: str, truncated: bool) -> None:
+        """The file is of no use. But a copy with its last stamp is, if nothing has been written since."""
+        written = name in self.bands and self.entry(self.bands[name].start)[abi.UNFLUSHED]
+        after = self.state.with_slots({name: machine.miss(self.slot(name), self.config.all_of(name))})
+        if written or not cost(self.config, self.state, after):
+            self._become(after, Lag.UNTIL_WRITE)
+        elif truncated:
+            self._scar(name, self.disks[name], Stamp(self.disks[name].stamp, intact=0))
+
+    def scar_short_files(self, files: Mapping[str, tuple[Disk, Found]]) -> None:
+        """Mark the files that the gate has found cut short, where it could not give up their tails."""
+        with self.mutex:
+            for name, (disk, found) in files.items():
+                if found.size < self.config.file_size and name in self.bands:
+                    intact = intact_bytes(self.config, self.record, self.slot(name), found)
+                    if Ranges((intact, self.config.disk_size)) - self.slot(name).stale:
+                        self._scar(name, disk, Stamp(found.stamp, intact))
+
+    def _scar(self, name: str, disk: Disk, stamp: Stamp) -> None:
+        try:
+            write_stamp(disk.file, stamp)
+        except (DiskError, OSError):
+            self._change([name], lambda slot: machine.miss(slot, self.config.whole_disk), Lag.UNTIL_WRITE)
 
     def _unconfirmed_progress(self, name: str) -> ByBand:
         """Return what a rebuild has written since the last commit, unless the disk keeps track of that itself."""
@@ -134,6 +160,7 @@ class Members(StateOwner):
                 self.environment.emit("disk-returned", node=name, behind=state.slot(name).stale.total)
             self._wire(back)
             self._become(state, Lag.UNTIL_WRITE)
+            self.scar_short_files(offered)
             self.on_new_disks()
             self.wake.set()
             return back
@@ -163,13 +190,17 @@ class Members(StateOwner):
                 slots[name] = machine.install(self.slot(name), new.media, new.stale, new.rebuilding, useful)
                 self.environment.emit("disk-replaced", node=name)
             old = [self.disks[name] for name in newcomers if name in self.disks]
-            for name in slots.keys() - newcomers.keys():
-                del self.disks[name]
-            self.disks.update({name: new.disk for name, new in newcomers.items()})
-            self._untold -= slots.keys()
-            self._wire(newcomers)
-            self._become(self.state.with_slots(slots), Lag.UNTIL_WRITE)
-            self.on_new_disks()
+
+            def swap() -> None:
+                for name in slots.keys() - newcomers.keys():
+                    self.disks.pop(name, None)
+                self.disks.update({name: new.disk for name, new in newcomers.items()})
+                self._untold -= slots.keys()
+                self._wire(newcomers)
+                self._become(self.state.with_slots(slots), Lag.UNTIL_WRITE)
+                self.on_new_disks()
+
+            despite_interrupt(swap)  # A blank under the old disk's state would pass for current.
             self.wake.set()
             return old
 
@@ -193,9 +224,18 @@ class Members(StateOwner):
         with self.mutex:
             self._become(self._after(machine.miss, ranges), Lag.UNTIL_WRITE)
 
-    def catch_up(self, ranges: ByBand, lag: Lag = Lag.HARMLESS) -> None:
+    def catch_up(self, ranges: ByBand) -> None:
         with self.mutex:
-            self._become(self._after(machine.catch_up, ranges), lag)
+            self._become(self._after(machine.catch_up, ranges), Lag.HARMLESS)
+
+    def supersede(self, missed: ByBand, healed: ByBand) -> None:
+        """Note a write that has cured lost ranges: what was stale is now the good copy, and the other way round.
+
+        The caller goes on to report what did not reach its disk, before it lets go of the mutex.
+        """
+        with self.mutex:
+            state = self._after(machine.miss, {band: part.aligned(SECTOR) for band, part in missed.items()})
+            self._become(self._after(machine.overwrite, healed, state), Lag.UNTIL_FLUSH)
 
     def undelivered(
         self, pieces: list[Piece], unreadable: ByBand | None = None, hold: bool = False

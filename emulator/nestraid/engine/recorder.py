@@ -62,7 +62,7 @@ class Recorder:
                 entry[abi.UNFLUSHED] = 0
                 check_stamp(disk, device)
                 with _unless_full():
-                    stamp.write_stamp(device, disk.stamp + 1)
+                    stamp.write_stamp(device, stamp.Stamp(disk.stamp + 1))
                     next_stamp += 1
             disk.flush(device)
             disk.file.check_size()
@@ -88,7 +88,7 @@ class Recorder:
         self._confirmed.discard(disk.serial)
 
     def confirm(self, name: str, media: str) -> bool:
-        """Make a disk's second superblock fit to stand alone, before its first is overwritten."""
+        """See that a file is still the disk's, and make its second superblock fit to stand alone."""
 
         def mend(disk: Disk) -> None:
             first, second = (superblock.read(disk.device, offset, name) for offset in superblock.COPIES)
@@ -97,7 +97,7 @@ class Recorder:
                 write_bytes(disk.device, superblock.COPIES[1], data, durable=True)
             self._confirmed.add(disk.serial)
 
-        return self._rack.disks[name].serial in self._confirmed or self._attempt(name, mend)
+        return self._attempt(name, _check_still_ours if self._rack.disks[name].serial in self._confirmed else mend)
 
     def write(self, state: State, record_id: str, serving: list[str], dirty: bool, keep_epoch: bool) -> bool:
         """Give the next record to the disks in service. Return False if one fails.
@@ -187,7 +187,15 @@ class Recorder:
 
 def check_stamp(disk: Disk, device: Device) -> None:
     """Raise `Gone` if the file under a disk in service has been overwritten with something older."""
-    if stamp.read_stamp(reader(device)) < disk.stamp:
+    if stamp.read_stamp(reader(device)).count < disk.stamp:
+        raise Gone("the file was overwritten", "foreign")
+
+
+def _check_still_ours(disk: Disk) -> None:
+    """A commit must not give a superblock to a file that someone has overwritten."""
+    disk.file.check_size()
+    check_stamp(disk, disk.file)
+    if not disk.stamp and not any(superblock.read(disk.file, offset, "") for offset in superblock.COPIES):
         raise Gone("the file was overwritten", "foreign")
 
 

@@ -22,6 +22,8 @@ class Found:
     copies: tuple[Superblock, ...]
     stamp: int = 0
     testimony: Testimony = field(default_factory=Testimony)
+    intact: int | None = None
+    """If it has a scar: the bytes of its data area that were left when it was cut short."""
 
     @property
     def confirmed(self) -> Superblock:
@@ -85,4 +87,7 @@ def _file_reader(fd: int) -> Read:
 
 def _found(path: str, name: str, size: int, read: Read) -> Found:
     copies = tuple(filter(None, (superblock.fetch(read, offset, path) for offset in superblock.COPIES)))
-    return Found(name, size, copies, read_stamp(read), read_testimony(read)) if copies else Found(name, size, ())
+    if not copies:
+        return Found(name, size, ())
+    stamp = read_stamp(read)
+    return Found(name, size, copies, stamp.count, read_testimony(read), stamp.intact)

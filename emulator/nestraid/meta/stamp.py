@@ -7,6 +7,10 @@ copy has a lower stamp than its original as soon as it lacks a flushed write.
 What stamp to expect is known from others. When a disk leaves, it goes into the record. For a crash,
 each flush ends by telling a few disks, the *witnesses*, all the stamps that have moved since the
 record. They are told only what is durable, so a crash cannot make a true disk look like a copy.
+
+A file that has been cut short gets a *scar* beside its stamp, which says how much of it is intact. If
+someone makes it long again, the zeros in its tail cannot pass for data; if someone restores it from a
+true copy, the scar is gone, and so is the damage. The next stamp overwrites the scar.
 """
 
 import struct
@@ -25,6 +29,12 @@ Read = Callable[[int, int], bytes]
 
 _TESTIMONY_OFFSET, _MOST_BYTES = STAMP_OFFSET + SECTOR, 180 << 10
 _FRAME = struct.Struct("<II")  # Length of the body, its CRC-32.
+
+
+class Stamp(msgspec.Struct, frozen=True, array_like=True):
+    count: int = 0
+    intact: int | None = None
+    """The scar: the bytes of the data area that were left when the file was cut short."""
 
 
 class Testimony(msgspec.Struct, frozen=True, array_like=True):
@@ -51,12 +61,12 @@ def _read(read: Read, offset: int, kind: type[T]) -> T:
         return kind()
 
 
-def write_stamp(device: Device, stamp: int) -> None:
-    _write(device, STAMP_OFFSET, stamp, durable=False)
+def write_stamp(device: Device, stamp: Stamp) -> None:
+    _write(device, STAMP_OFFSET, stamp, durable=stamp.intact is not None)
 
 
-def read_stamp(read: Read) -> int:
-    return _read(read, STAMP_OFFSET, int)
+def read_stamp(read: Read) -> Stamp:
+    return _read(read, STAMP_OFFSET, Stamp)
 
 
 def write_testimony(device: Device, testimony: Testimony, durable: bool) -> None:

@@ -45,29 +45,37 @@ def pass_gate(
     An outdated file is rebuilt like a blank, and after that the true disk is of no use. So it stays out
     while the true disk may be needed, unless the user has chosen to `overrule` the other side.
     """
-    slots, outdated = {}, []
+    slots, outdated, short = {}, [], {}
     for name, file in files.items():
         slot = state.slot(name)
         verdict = judge(config, record, slot, file)
         if verdict is Verdict.TRUE:
-            slots[name] = machine.enter(slot)
+            slots[name] = machine.enter(slot if file.intact is None else _without_tail(config, slot, file.intact))
         elif verdict is Verdict.TRUNCATED:
-            slots[name] = _cut_short(config, record, slot, file)
+            slots[name], short[name] = machine.relabel(slot, "truncated"), intact_bytes(config, record, slot, file)
         else:
             slots[name] = machine.relabel(slot, "foreign")
             outdated += [name] * (verdict is Verdict.OUTDATED or (overrule and verdict is Verdict.DIVERGED))
     state = state.with_slots(slots)
+    for name, intact in short.items():  # Where this would cost data, the owner scars the file instead.
+        after = state.with_slots({name: _without_tail(config, state.slot(name), intact)})
+        state = state if cost(config, state, after) else after
     for name in outdated:
         after = state.with_slots({name: machine.enter_outdated(state.slot(name), config.all_of(name))})
         state = after if overrule or not cost(config, state, after) else state
     return state
 
 
-def _cut_short(config: Config, record: Record, slot: Slot, file: Found) -> Slot:
-    """If the file grows again it has zeros there. If it was cut while in use, it may have gaps before its end."""
-    intact = max(0, file.size - config.data_offset) // config.chunk * config.chunk
-    cut = 0 if record.dirty or config.tree.rows > 1 or not _is_as_it_left(record, slot, file) else intact
-    return machine.relabel(machine.miss(slot, Ranges((cut, config.disk_size))), "truncated")
+def intact_bytes(config: Config, record: Record, slot: Slot, file: Found) -> int:
+    """Return how much of a short file's data area is good. If it was cut while in use, it may have gaps."""
+    if record.dirty or config.tree.rows > 1 or not _is_as_it_left(record, slot, file):
+        return 0
+    left = max(0, file.size - config.data_offset) // config.chunk * config.chunk
+    return left if file.intact is None else min(left, file.intact)
+
+
+def _without_tail(config: Config, slot: Slot, intact: int) -> Slot:
+    return machine.miss(slot, Ranges((intact, config.disk_size)))
 
 
 def opening_state(assembly: Assembly, away: Container[str] = (), unheld: Container[str] = ()) -> State:

@@ -20,7 +20,7 @@ Whether it is in service or out, each byte of a disk is *current* or *stale*:
                 miss
     current ---------> stale          A disk that is out keeps what it had. It becomes stale
             <---------                only for the writes that it then misses.
-              catch_up
+        catch_up, overwrite
 
 Apart from that, a range of an island can be *torn* (`tear`, `untear`): a crash may have parted its
 checks from its data. Each data chunk there is right, as the old or the new content of a write that
@@ -151,6 +151,11 @@ def miss(slot: Slot, ranges: Ranges) -> Slot:
 def catch_up(slot: Slot, ranges: Ranges) -> Slot:
     """The disk has been given these ranges. If it has left since, nobody knows whether it has kept them."""
     return replace(outdate_formers(slot, ranges), stale=slot.stale - ranges if slot.present else slot.stale)
+
+
+def overwrite(slot: Slot, ranges: Ranges) -> Slot:
+    """A user's write has new content for these ranges. If the disk lacks it, it is held or missed at once."""
+    return replace(outdate_formers(slot, ranges), stale=slot.stale - ranges)
 
 
 def outdate_formers(slot: Slot, ranges: Ranges) -> Slot:

@@ -89,6 +89,7 @@ class LiveCopy:
     def abandon(self) -> None:
         if self._old.twin is self._twin:
             self._old.twin = None
+        self._engine.locks.release_own()  # An interrupt may have left the copy's stripes held.
         with contextlib.suppress(NestraidError, PowerCut), self._engine.quiet():
             self._members.rewire([self._name])  # Also, no write to the twin is under way when it is closed.
 
