@@ -11,7 +11,7 @@ from pathlib import Path
 import msgspec
 
 from nestraid import jsontext
-from nestraid.array import Array
+from nestraid.array import Array, backend_of
 from nestraid.control.wire import Failure
 from nestraid.environment import log
 from nestraid.errors import NestraidError, PowerCut, describe
@@ -39,7 +39,7 @@ def mount(directory: Path, mountpoint: Path, options: Options, on_ready: Callabl
         Array.open(directory, force=options.force, keep=options.keep) as array,
         serving_in_thread(array, Path(options.nbd_socket)) if options.nbd_socket else contextlib.nullcontext(),
     ):
-        serve(array, directory, mountpoint, on_ready, array.end_waits, options.page_cache)
+        serve(array, directory, mountpoint, on_ready, backend_of(array).end_waits, options.page_cache)
         if not array.running:
             raise PowerCut
 

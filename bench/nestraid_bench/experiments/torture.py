@@ -17,6 +17,7 @@ from typing import Any, get_args
 import msgspec
 
 from nestraid import UsageError
+from nestraid.array import backend_of
 from nestraid.environment import Progress, VirtualClock, no_progress
 from nestraid.errors import describe
 from nestraid.layout.codefile import read_layout
@@ -113,7 +114,7 @@ class _Round:
         self.subject.read(*self._span())
 
     def _tick(self) -> None:
-        self.subject.array.tick()
+        backend_of(self.subject.array).tick()
 
     def _power_is_at_risk(self) -> bool:
         return any(fault.kind == "power-cut" for fault in self.subject.array.faults())

@@ -6,6 +6,7 @@ import random
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
+from nestraid.array import session_of
 from nestraid_bench.peers.rounds import Row, Settings, Side, check, compare, timed
 from nestraid_bench.peers.subject import Subject, subject
 
@@ -96,7 +97,7 @@ def _bare_rebuild(it: Subject, sources: int) -> float:
 
 
 def _rebuild(it: Subject) -> float:
-    it.array.renew(it.array.status().members[0].node)
+    session_of(it.array).renew(it.array.status().members[0].node)
     seconds = timed(it.array.rebuild)()
     report = it.array.status().last_rebuild
     check(report and report.bytes_written == it.disk_size, "a rebuild left something out")

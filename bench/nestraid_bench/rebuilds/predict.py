@@ -21,6 +21,7 @@ from typing import NamedTuple
 import msgspec
 
 from nestraid import Array
+from nestraid.array import backend_of, session_of
 from nestraid.devices.drive import Drive, scaled
 from nestraid.environment import Environment, VirtualClock
 from nestraid.errors import NestraidError, UsageError
@@ -188,12 +189,12 @@ def _run(sample: _Sample, given: Conditions, node: str, spared: bool) -> _Outcom
             folder, sample.layout, size, MIN_CHUNK, consistency="none", drive=drive, environment=environment
         )
         stack.enter_context(array)
-        pacer, done = array.pacer, 1.0
+        pacer, done = backend_of(array).pacer, 1.0
         assert pacer
         with pacer.untimed():  # A rebuild skips what was never written.
             for offset in range(0, array.size, _PIECE):
                 array.write(offset, rng.randbytes(min(_PIECE, array.size - offset)))
-        array.fail(node) if spared else array.renew(node)
+        array.fail(node) if spared else session_of(array).renew(node)
         times = stack.enter_context(poisson_load(array, given.load, 0, length=max(1, BLOCK // factor)))
 
         def watch() -> None:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nestraid import Array, NestraidError
+from nestraid.array import backend_of, session_of
 from nestraid.devices.drive import Drive
 from nestraid.environment import Clock, Environment, VirtualClock
 from nestraid.mountinfo import mounts
@@ -82,7 +83,7 @@ class Stopwatch:
                 node = rng.choice(array.status().members).node.partition(".")[0]
                 victims = [member for member in array.status().members if member.node.partition(".")[0] == node]
                 before = list(map(_checksum, victims))
-                array.renew(node)
+                session_of(array).renew(node)
             # Opened anew, modelled heads start at the first track. On a small disk the way back would count.
             array = stack.enter_context(Array.open(scratch, environment=environment))
             for member in array.status().members if self.mode == "evicted" else ():
@@ -94,7 +95,7 @@ class Stopwatch:
                     if times and times[-1] > _MOST_QUEUED_SECONDS:
                         raise NestraidError(f"{layout} cannot keep up with {load:g} reads a second; lower --loads")
 
-                if pacer := array.pacer:  # A starved rebuild reports no progress, so look from within.
+                if pacer := backend_of(array).pacer:  # A starved rebuild reports no progress, so look from within.
 
                     def watch() -> None:
                         keeps_up(0, 0)

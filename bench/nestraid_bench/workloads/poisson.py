@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 
 from nestraid import Array
+from nestraid.array import backend_of
 from nestraid_bench.workloads.buffers import aligned_buffer
 
 BLOCK = 4096
@@ -40,7 +41,7 @@ def poisson_load(
                 request()
             events.after(rng.expovariate(rate), as_event)
 
-    pacer, thread = array.pacer, threading.Thread(target=on_host)
+    pacer, thread = backend_of(array).pacer, threading.Thread(target=on_host)
     if rate and pacer:
         with pacer.events.lock:
             pacer.events.catch_up()

@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from nestraid.array import Array
+from nestraid.array import Array, backend_of
 from nestraid.devices.nbdwire import short_path
 from nestraid.devices.remote import unix_uri
 from nestraid.environment import log
@@ -90,7 +90,7 @@ def serve(array: Array, listener: socket.socket, read_only: bool, stop: threadin
     finally:
         for client in clients.values():
             _hang_up(client)
-        array.end_waits()
+        backend_of(array).end_waits()
         for thread, client in clients.items():
             thread.join()
             client.close()

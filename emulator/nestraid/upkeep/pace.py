@@ -89,7 +89,7 @@ class Pace:
         return self.policy.priority if self._clock.now() < self._last_load + QUIET_SECONDS else 1.0
 
     def long_runs(self, band: int) -> int:
-        """Return how many long runs keep the members of a band's group busy; 0 where it is not rebuilt in such runs.
+        """Return how many long runs keep the members of a band's group busy; 0 where it is rebuilt otherwise.
 
         A long run is a stretch of one band, and reads only the members of one codeword.
         """
