@@ -14,6 +14,7 @@ from nestraid import session
 from nestraid.backend import Backend
 from nestraid.control.server import ControlServer
 from nestraid.devices.drive import Drive
+from nestraid.devices.remote import keeping_connections
 from nestraid.environment import Environment, Progress, log, no_progress
 from nestraid.errors import NestraidError, UsageError, describe
 from nestraid.faults.model import Fault
@@ -55,7 +56,7 @@ class Array:
     ) -> None:
         self.path, self._close_lock = path, threading.Lock()
         self._backend: Backend
-        with contextlib.ExitStack() as stack:
+        with keeping_connections(), contextlib.ExitStack() as stack:
             if os.path.isfile(path / ADOPTED_FILE):
                 from nestraid.adopted import Adopted
 
@@ -115,12 +116,13 @@ class Array:
         environment = environment or Environment()
         layout, uris = split_remotes(layout)
         options = chunk, spares, spare_groups, consistency, checksums, reads, drive
-        if disk_size is None:
-            room = files.room_of(uris.values())
-            disk_size = room - configure("", layout, room, *options).data_offset
-        config = configure(environment.new_id(), layout, disk_size, *options)
-        files.create_members(Path(path).absolute(), config, environment.new_id(), uris)
-        return cls.open(path, environment=environment)
+        with keeping_connections():
+            if disk_size is None:
+                room = files.room_of(uris.values())
+                disk_size = room - configure("", layout, room, *options).data_offset
+            config = configure(environment.new_id(), layout, disk_size, *options)
+            files.create_members(Path(path).absolute(), config, environment.new_id(), uris)
+            return cls.open(path, environment=environment)
 
     @classmethod
     def open(

@@ -1,10 +1,11 @@
 """A disk behind an NBD server. In the array's directory a small *link* file names it."""
 
+import contextlib
 import errno
 import os
 import socket
-import struct
 import threading
+from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
@@ -13,8 +14,9 @@ import numpy as np
 
 from nestraid import stored
 from nestraid.devices import nbdwire as nbd
-from nestraid.devices.device import Bytes, Gone, Medium, Transient, Unreadable
+from nestraid.devices.device import Bytes, DroppedWrites, Gone, Medium, Transient, Unreadable
 from nestraid.devices.file import PAGE
+from nestraid.devices.nbdclient import Address, Connection, Export, connect, disconnect
 from nestraid.devices.nbdwire import Command, Offers
 from nestraid.errors import UsageError, describe
 from nestraid.ranges import Ranges
@@ -37,15 +39,14 @@ def _timeout() -> float:
         raise UsageError("NESTRAID_NBD_TIMEOUT takes a number of seconds") from None
 
 
-def _address(uri: str) -> tuple[Path | tuple[str, int], str]:
-    """Return where to connect, and the export's name."""
+def _address(uri: str) -> Address:
     try:
         parts = urlsplit(uri)
         query = dict(item.partition("=")[::2] for item in parts.query.split("&"))
         if parts.scheme == "nbd+unix" and query.get("socket"):
-            return Path(unquote(query["socket"])).absolute(), unquote(parts.path[1:])
+            return Address(Path(unquote(query["socket"])).absolute(), unquote(parts.path[1:]))
         if parts.scheme == "nbd" and parts.hostname:
-            return (parts.hostname, parts.port or _PORT), unquote(parts.path[1:])
+            return Address((parts.hostname, parts.port or _PORT), unquote(parts.path[1:]))
     except ValueError:
         pass
     raise UsageError(f"{uri!r} is no URI that will do; write nbd://HOST:PORT/EXPORT or nbd+unix:///?socket=PATH")
@@ -64,86 +65,81 @@ def read_link(path: Path) -> str:
     return stored.load(path, _Link, VERSION, "delete it, and replace that disk").uri
 
 
+class _Kept(threading.local):
+    sockets: dict[Address, tuple[socket.socket, Export]] | None = None
+    """None outside `keeping_connections`."""
+
+
+_kept = _Kept()
+
+
+@contextlib.contextmanager
+def keeping_connections() -> Iterator[None]:
+    """Within this block, a `Remote` that this thread closes leaves its connection to the next for that address.
+
+    On its way into service a disk is opened several times: to be measured, found blank, and recognised. Its
+    server must see one client in all that, since some exit when their first client leaves, as qemu-nbd does.
+    """
+    if _kept.sockets is not None:
+        yield
+        return
+    sockets = _kept.sockets = {}
+    try:
+        yield
+    finally:
+        _kept.sockets = None
+        for stream, _ in sockets.values():
+            disconnect(stream)
+
+
+class _FlushFailed(ConnectionError):
+    """The server may have thrown writes away, and its next flush would succeed all the same."""
+
+
 class Remote(Medium):
-    """One request at a time. A lost connection is final, since unflushed writes may have gone with it."""
+    """One connection, for any number of threads. Its loss is final; a disk comes back only through the gate.
+
+    A flush covers the writes that had returned before it was called, as in the protocol. Flushes and durable
+    writes go one at a time, and one that fails ends the connection. Else the server could report lost writes
+    to one of them, while another succeeds and vouches for those writes.
+    """
 
     stalls = forgets = True
 
     def __init__(self, path: Path, uri: str) -> None:
-        self.path, self.uri, self._lock = path, uri, threading.Lock()
-        self._cookie, self._most, self._offers, self.size = 0, nbd.MAX_PAYLOAD, 0, 0
-        where, export = _address(uri)
-        self._socket: socket.socket | None = None
+        self.path, self.uri, self._address = path, uri, _address(uri)
+        kept, timeout_seconds = (_kept.sockets or {}).pop(self._address, None), _timeout()
         try:
-            if isinstance(where, Path):
-                self._socket = socket.socket(socket.AF_UNIX)
-                nbd.tune(self._socket, _timeout())
-                with nbd.short_path(where) as short:
-                    self._socket.connect(short)
-            else:
-                self._socket = socket.create_connection(where, _timeout())
-                self._socket.settimeout(None)
-                nbd.tune(self._socket, _timeout())
-            self._negotiate(self._socket, export.encode())
-        except (OSError, struct.error) as error:
-            raise self._drop(error) from None
+            stream, self._export = kept or connect(self._address, timeout_seconds)
+        except OSError as error:
+            raise self._gone(error) from None
+        self.size, self._most, self._offers = self._export.size, self._export.most_bytes, self._export.offers
+        self._connection, self._flushing = Connection(stream, timeout_seconds), threading.Lock()
 
     @property
     def is_open(self) -> bool:
-        return bool(self._socket)
+        return not self._connection.loss
 
-    def _drop(self, error: Exception) -> Gone:
-        if self._socket:
-            self._socket.close()
-        self._socket = None
-        return Gone(
-            f"{self.uri}: {'timed out' if isinstance(error, BlockingIOError) else describe(error)}", "missing"
-        )
-
-    def _negotiate(self, connection: socket.socket, export: bytes) -> None:
-        if nbd.receive(connection, 18)[:16] != nbd.GREETING + nbd.OPTION_MAGIC:
-            raise ConnectionError("it does not speak newstyle NBD")
-        body = struct.pack(">I", len(export)) + export + struct.pack(">HH", 1, nbd.INFO_BLOCK_SIZE)
-        nbd.send(
-            connection,
-            struct.pack(">I", nbd.FIXED_NEWSTYLE) + nbd.OPTION.pack(nbd.OPTION_MAGIC, nbd.Option.GO, len(body)),
-            body,
-        )
-        for _ in range(64):
-            _, _, answer, length = nbd.OPTION_REPLY.unpack(nbd.receive(connection, nbd.OPTION_REPLY.size))
-            data = nbd.receive(connection, min(length, 1 << 16))
-            if answer != nbd.Answer.INFO:
-                break
-            if (kind := int.from_bytes(data[:2], "big")) == nbd.INFO_EXPORT:
-                self.size, self._offers = struct.unpack(">QH", data[2:])
-            elif kind == nbd.INFO_BLOCK_SIZE:
-                least, _, most = struct.unpack(">III", data[2:])
-                self._most = max(PAGE, min(most, nbd.MAX_PAYLOAD))
-                if least > 1:
-                    raise ConnectionError(f"it takes only blocks of {least} bytes, and a member must take any")
-        if answer != nbd.Answer.ACK or self._offers & Offers.READ_ONLY:
-            raise ConnectionError("it offers no such export for writing")
+    def _gone(self, cause: OSError) -> Gone:
+        if isinstance(cause, _FlushFailed):
+            return DroppedWrites(f"{self.uri}: a flush failed")
+        timed_out = isinstance(cause, BlockingIOError | TimeoutError)
+        return Gone(f"{self.uri}: {'timed out' if timed_out else describe(cause)}", "missing")
 
     def _call(self, command: Command, offset: int, data: Bytes, flags: int = 0) -> int:
         """Return the server's error number."""
-        with self._lock:
-            if not (connection := self._socket):
-                raise Gone(f"{self.uri}: the connection is lost", "missing")
-            self._cookie += 1
-            try:
-                head = nbd.REQUEST.pack(nbd.REQUEST_MAGIC, flags, command, self._cookie, offset, len(data))
-                nbd.send(connection, head, data.data if command == Command.WRITE else b"")
-                magic, error, cookie = nbd.REPLY.unpack(nbd.receive(connection, nbd.REPLY.size))
-                if (magic, cookie) != (nbd.REPLY_MAGIC, self._cookie) or error == errno.ESHUTDOWN:
-                    raise ConnectionError("it gave no answer to the request")
-                if command == Command.READ and not error:
-                    nbd.receive_into(connection, data.data)
-            except OSError as cause:
-                raise self._drop(cause) from None
-            except BaseException:
-                self._drop(ConnectionError())  # An interrupt leaves the stream in the middle of a frame.
-                raise
-        return int(error)
+        try:
+            return self._connection.call(command, offset, data.data, flags)
+        except ConnectionError as error:
+            raise self._gone(self._connection.loss or error) from None
+
+    def _call_durably(self, command: Command, offset: int, data: Bytes, flags: int = 0) -> int:
+        with self._flushing:
+            error = self._call(command, offset, data, flags)
+            if error and (command, error) != (Command.WRITE, errno.ENOSPC):
+                self._connection.cut(failure := _FlushFailed())
+                raise self._gone(failure)
+        return error
 
     def read_into(self, offset: int, buffer: Bytes) -> None:
         if bad := self._read(offset, buffer):
@@ -158,9 +154,9 @@ class Remote(Medium):
         return self._read(offset, buffer[:half]) | self._read(offset + half, buffer[half:])
 
     def write(self, offset: int, data: Bytes, durable: bool = False) -> None:
-        flags = nbd.FUA if durable and self._offers & Offers.FUA else 0
+        call, flags = (self._call_durably, nbd.FUA) if durable and self._offers & Offers.FUA else (self._call, 0)
         for at in range(0, len(data), self._most):
-            if (error := self._call(Command.WRITE, offset + at, data[at : at + self._most], flags)) == errno.ENOSPC:
+            if (error := call(Command.WRITE, offset + at, data[at : at + self._most], flags)) == errno.ENOSPC:
                 raise OSError(error, os.strerror(error), self.uri)
             if error:
                 raise Transient
@@ -168,10 +164,8 @@ class Remote(Medium):
             self.flush()
 
     def flush(self) -> None:
-        if (self._offers & Offers.FLUSH or not self._socket) and self._call(
-            Command.FLUSH, 0, np.empty(0, np.uint8)
-        ):
-            raise Gone(f"{self.uri}: a flush failed")
+        if self._offers & Offers.FLUSH or not self.is_open:
+            self._call_durably(Command.FLUSH, 0, np.empty(0, np.uint8))
 
     def check_intact(self) -> None:
         self._call(Command.READ, 0, np.empty(512, np.uint8))
@@ -180,10 +174,9 @@ class Remote(Medium):
         return path == self.path and path.exists()
 
     def close(self) -> None:
-        with self._lock:
-            try:
-                if self._socket:
-                    nbd.send(self._socket, nbd.REQUEST.pack(nbd.REQUEST_MAGIC, 0, Command.DISCONNECT, 0, 0, 0))
-            except OSError:
-                pass
-            self._drop(ConnectionError())
+        if not (stream := self._connection.release()):
+            return
+        if _kept.sockets is None or self._address in _kept.sockets:
+            disconnect(stream)
+        else:
+            _kept.sockets[self._address] = stream, self._export

@@ -10,7 +10,7 @@ from pathlib import Path
 from nestraid.devices.device import DiskError, read_bytes, write_bytes
 from nestraid.devices.disk import Disk
 from nestraid.devices.file import PAGE, MemberFile, hold, release
-from nestraid.devices.remote import LINK_SUFFIX, Remote, read_link, write_link
+from nestraid.devices.remote import LINK_SUFFIX, Remote, keeping_connections, read_link, write_link
 from nestraid.errors import NestraidError, UsageError
 from nestraid.meta import superblock
 from nestraid.meta.assemble import Assembly
@@ -82,6 +82,7 @@ def _check_blank(uri: str, size: int) -> None:
             raise NestraidError(f"{uri} holds data; a new member must be all zeros")
 
 
+@keeping_connections()
 def blank_disk(path: Path, config: Config, uri: str | None = None) -> Disk:
     """Make a member file or a link, with the pages allocated that a full host must not keep us from writing."""
     try:

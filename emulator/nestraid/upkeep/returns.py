@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from nestraid.devices.device import DiskError
 from nestraid.devices.disk import Disk
-from nestraid.devices.remote import LINK_SUFFIX
+from nestraid.devices.remote import LINK_SUFFIX, keeping_connections
 from nestraid.engine.core import Engine
 from nestraid.engine.members import Piece
 from nestraid.errors import NestraidError, UsageError
@@ -43,6 +43,7 @@ class Returns:
         """Put back those of the disks that will do. The caller holds all stripes, and calls `catch_up` after."""
         self._announce(self.let_in(names, insist=False))
 
+    @keeping_connections()
     def reconnect(self) -> None:
         """Look for remote members that were lost, and answer again."""
         members = self._members
@@ -56,6 +57,7 @@ class Returns:
                 self.bring_back([name for name in names if members.slot(name).state == "missing"])
             self.catch_up()
 
+    @keeping_connections()
     def let_in(self, names: list[str], insist: bool) -> list[str]:
         """Offer the slots' files to the gate, and return those that pass. To `insist` makes a refusal an error."""
         members, offered = self._members, {}
@@ -123,6 +125,7 @@ class Returns:
             return own
         return files.open_disk(path, self._config)
 
+    @keeping_connections()
     def _salvage(self, name: str) -> None:
         members = self._members
         for former in members.slot(name).formers:
