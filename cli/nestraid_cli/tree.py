@@ -73,7 +73,7 @@ def tree_of(status: Status, rates: Rates | None = None, lines: int = _MOST_LINES
 
 def summary(status: Status) -> list[Text]:
     features = [
-        f"{len(status.members):,} disks of {format_size(status.disk_size)}",
+        f"{counted(len(status.members), 'disk')} of {format_size(status.disk_size)}",
         f"chunk {format_size(status.chunk)}",
     ]
     features += ["read-only" if status.read_only else f"consistency {status.consistency}"]
@@ -95,7 +95,12 @@ def summary(status: Status) -> list[Text]:
         lines.append(Text(f"Rebuild: {status.rebuild_progress:.0%} done"))
     if status.lost:
         lines.append(Text(f"Lost: {format_size(status.lost_bytes)}", "bold red"))
-    return lines
+    if status.unverified_bytes:
+        doubt = f"Of that, a crash left {format_size(status.unverified_bytes)} in doubt. It answers EIO until "
+        ways_out = "the missing disks return, it is overwritten, or you accept it with `scrub --trust-data`"
+        lines.append(Text(doubt + ways_out, "yellow"))
+    # Only the status of an adopted array has warnings.
+    return lines + [Text(f"Warning: {warning}", "yellow") for warning in getattr(status, "warnings", ())]
 
 
 def show(status: Status) -> None:

@@ -198,9 +198,7 @@ def scrub(
             ]
             print_table(("node", "disk offset", "length", "finding"), rows)
         if report.unlocated and not trust_data:
-            print(
-                f"In {counted(report.unlocated, 'stripe')} the redundancy cannot tell the bad chunk. "
-                "--trust-data takes the data as right."
-            )
+            way_out = "" if status.read_only else " --trust-data takes the data as right."
+            print(f"In {counted(report.unlocated, 'stripe')} the redundancy cannot tell the bad chunk.{way_out}")
         print(_state_line(status))
     raise typer.Exit(int(report.mismatches > 0 or report.lost_bytes > 0))

@@ -11,12 +11,14 @@ import msgspec
 
 from nestraid.array import Array, stopped_status
 from nestraid.control import client
+from nestraid.devices.overlap import overwrites
 from nestraid.environment import Progress
 from nestraid.errors import UsageError
 from nestraid.faults import store
 from nestraid.faults.model import Fault
 from nestraid.layout.notation import parse
 from nestraid.layout.tree import Layout
+from nestraid.meta.config import ADOPTED_FILE
 from nestraid.meta.found import examine
 from nestraid.stored import sync_directory
 from nestraid.upkeep.image import ImageReport
@@ -60,14 +62,23 @@ class Access:
         value: T = getattr(self.local, method)(*(() if fd is None else (fd,)), *args, **kwargs)
         return value
 
+    @property
+    def _adopted(self) -> bool:
+        return os.path.isfile(self.directory / ADOPTED_FILE)
+
     def status(self) -> Status:
         """Return the status without opening a stopped array."""
         if self.local:
             return self.local.status()
         try:
-            return msgspec.convert(client.call(self.directory, "status", [], {}), Status)
+            reply = client.call(self.directory, "status", [], {})
         except client.NotRunning:
             return stopped_status(self.directory)
+        if self._adopted:
+            from nestraid.md.adoption import AdoptedStatus
+
+            return msgspec.convert(reply, AdoptedStatus)
+        return msgspec.convert(reply, Status)
 
     def faults(self) -> tuple[list[Fault], dict[str, list[str]]]:
         """Return the faults and the failure domains, without opening a stopped array."""
@@ -76,6 +87,8 @@ class Access:
         try:
             faults, domains = (client.call(self.directory, method, [], {}) for method in ("faults", "domains"))
         except client.NotRunning:
+            if self._adopted:
+                return [], {}
             stored = store.load(self.directory)
             strings = Layout(parse(self.status().layout)).strings
             return [fault.public() for fault in stored.faults], strings | stored.domains
@@ -92,11 +105,25 @@ class Access:
 
     def export_file(self, path: Path, skip_lost: bool, progress: Progress) -> ImageReport:
         """Write the array to a file, or for `-` to standard output."""
-        members = (member.path for member in self.status().members if os.path.exists(member.path))
-        if path.exists() and any(map(path.samefile, members)):
-            raise UsageError(f"{path} is a member of an array; name another file")
+        status = self.status()
+        if path != _STANDARD:
+            self._refuse_member(path, status)
         with contextlib.nullcontext(1) if path == _STANDARD else _replacing(path) as fd:
             return self.call(ImageReport, "export_image", fd=fd, skip_lost=skip_lost, progress=progress)
+
+    def _refuse_member(self, target: Path, status: Status) -> None:
+        disks = (disk.path for disk in (*status.members, *status.spares) if os.path.exists(disk.path))
+        for disk in disks if target.exists() else ():
+            if target.samefile(disk):
+                raise UsageError(f"{target} is a member of an array; name another file")
+            if overwrites(target.stat(), os.stat(disk)):
+                raise UsageError(
+                    f"writing to {target} would overwrite {disk}, a disk of the array; name another file"
+                )
+        if self._adopted:
+            from nestraid.md.adoption import refuse_target
+
+            refuse_target(self.directory, target)
 
 
 @contextlib.contextmanager

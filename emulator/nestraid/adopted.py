@@ -11,14 +11,14 @@ import numpy as np
 
 from nestraid.backend import Backend
 from nestraid.devices.device import Bytes
+from nestraid.devices.overlap import overwrites
 from nestraid.environment import Progress
 from nestraid.errors import DataLoss, NestraidError, UsageError
 from nestraid.md import adoption, checking
 from nestraid.md.adoption import adopt, adopted_status
-from nestraid.md.export import export
 from nestraid.md.report import notation
 from nestraid.upkeep import files
-from nestraid.upkeep.image import ImageReport
+from nestraid.upkeep.image import HAS_LOST_DATA, ImageReport, copy_out
 from nestraid.upkeep.scrub import ScrubReport
 from nestraid.upkeep.status import Status
 
@@ -75,11 +75,11 @@ class Adopted(Backend):
 
     def export_image(self, fd: int, skip_lost: bool, progress: Progress) -> ImageReport:
         with self._reading():
-            if any(os.path.sameopenfile(fd, image.fd) for image in self._md.images):
+            if any(overwrites(os.fstat(fd), os.fstat(image.fd)) for image in self._md.images):
                 raise UsageError("the image is one of the array's own members; name another file")
         if self._volume.losses.total and not skip_lost:
-            raise NestraidError("the array has lost data; --skip-lost exports the rest, with zeros in its place")
-        return export(self.read_into, self.size, fd, skip_lost, progress)
+            raise NestraidError(HAS_LOST_DATA)
+        return copy_out(self.read_into, self.size, fd, skip_lost, progress)
 
     def scrub(self, repair: bool, trust_data: bool, progress: Progress) -> ScrubReport:
         if repair or trust_data:

@@ -20,6 +20,7 @@ from nestraid.md.checking import Agreement, agreement
 from nestraid.md.geometry import ZONE_ORDERS
 from nestraid.md.model import MdArray, Risk
 from nestraid.md.report import status_of
+from nestraid.md.search import search_image
 from nestraid.md.sources import Image
 from nestraid.md.stack import Choice, find_array, spelled
 from nestraid.meta.config import ADOPTED_FILE
@@ -106,9 +107,7 @@ def _assembled(record: Record, choice: Choice, paths: list[str]) -> Iterator[Ope
         yield Opened(record, array, images)
 
 
-@contextlib.contextmanager
-def opened(directory: Path) -> Iterator[Opened]:
-    """An image that is gone counts as a missing member."""
+def _load(directory: Path) -> Record:
     cure = "adopt the images again"
     record = stored.load(directory / ADOPTED_FILE, Record, VERSION, cure)
     described = record.description
@@ -116,6 +115,13 @@ def opened(directory: Path) -> Iterator[Opened]:
         described and len(described.data_offsets) != len(record.images)
     ):
         raise NestraidError(f"{directory / ADOPTED_FILE} is damaged; {cure}")
+    return record
+
+
+@contextlib.contextmanager
+def opened(directory: Path) -> Iterator[Opened]:
+    """An image that is gone counts as a missing member."""
+    record = _load(directory)
     paths = [path if os.path.exists(path) else MISSING for path in record.images]
     if set(paths) <= {MISSING}:
         raise NestraidError(f"the images that {directory} names are gone; adopt them again where they are now")
@@ -132,6 +138,20 @@ def opened(directory: Path) -> Iterator[Opened]:
 def adopted_status(directory: Path) -> Status:
     with opened(directory) as found:
         return found.status()
+
+
+def refuse_target(directory: Path, target: Path) -> None:
+    """Keep an export from the place of an image that is away, and from a member that was never given to `adopt`."""
+    record = _load(directory)
+    if os.path.realpath(target) in (os.path.realpath(path) for path in record.images if path != MISSING):
+        raise UsageError(f"{target} is a member of an array; name another file")
+    try:
+        with contextlib.closing(Image(target)) as image:
+            members = search_image(image).members
+    except (NestraidError, OSError):
+        return
+    if any(member.superblock.uuid in (record.uuid, *record.events) for member in members):
+        raise UsageError(f"{target} is a member of this md array, though it was not adopted; name another file")
 
 
 def adopt(

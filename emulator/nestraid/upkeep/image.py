@@ -3,6 +3,7 @@
 import fcntl
 import os
 import stat
+from collections.abc import Callable
 
 import msgspec
 import numpy as np
@@ -13,6 +14,7 @@ from nestraid.environment import Progress
 from nestraid.errors import DataLoss, NestraidError, UsageError
 from nestraid.ranges import Ranges
 
+HAS_LOST_DATA = "the array has lost data; --skip-lost exports the rest, with zeros in its place"
 _BLOCK_BYTES = 8 << 20
 
 
@@ -67,18 +69,34 @@ def _holds_zeros(engine: Engine, offset: int, length: int) -> bool:
 
 
 def export_image(engine: Engine, fd: int, skip_lost: bool, progress: Progress) -> ImageReport:
-    """Copy the whole array out. An empty regular file is written sparse."""
+    """Copy the whole array out."""
     _refuse_member(engine, fd)
-    size, buffer, lost = engine.config.size, _buffer(engine), []
-    info = os.fstat(fd)
-    sparse = stat.S_ISREG(info.st_mode) and not info.st_size and not fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_APPEND
     if not skip_lost and engine.members.damage.lost_bytes(with_defects=False):
-        raise NestraidError("the array has lost data; --skip-lost exports the rest, with zeros in its place")
+        raise NestraidError(HAS_LOST_DATA)
+
+    def read_into(offset: int, block: Bytes) -> None:
+        engine.transfer(False, offset, len(block), block.ctypes.data)
+
+    return copy_out(read_into, engine.config.size, fd, skip_lost, progress, _buffer(engine))
+
+
+def copy_out(
+    read_into: Callable[[int, Bytes], None],
+    size: int,
+    fd: int,
+    skip_lost: bool,
+    progress: Progress,
+    buffer: Bytes | None = None,
+) -> ImageReport:
+    """Write out all that `read_into` gives, which may raise `DataLoss`. An empty regular file is written sparse."""
+    buffer = np.empty(_BLOCK_BYTES, np.uint8) if buffer is None else buffer
+    info, lost = os.fstat(fd), []
+    sparse = stat.S_ISREG(info.st_mode) and not info.st_size and not fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_APPEND
     with open(fd, "wb", closefd=False) as target:
         for offset in range(0, size, len(buffer)):
             block = buffer[: size - offset]
             try:
-                engine.transfer(False, offset, len(block), block.ctypes.data)
+                read_into(offset, block)
             except DataLoss as loss:
                 if not skip_lost:
                     raise
