@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from nestraid.errors import choose
+from nestraid.errors import UsageError, choose
 from nestraid_cli.common import Json, print_json, print_table, progress_bar
 
 app = typer.Typer()
@@ -37,11 +37,19 @@ def bench(
     directory: Annotated[
         Path | None, typer.Option("--dir", help="Where to put the disks' files; by default /dev/shm.")
     ] = None,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Measure only the row of this name, in which * stands for any text. May be given several times.",
+        ),
+    ] = None,
     json: Json = False,
 ) -> None:
     """Measure nestraid's own speed against other software.
 
-    The two take turns at the same work. A ratio above 1 means that nestraid is the faster.
+    The two take turns at the same work. A ratio above 1 means that nestraid is the faster. The target is
+    the least ratio that the project aims for.
 
     Example: nestraid bench kernels
     """
@@ -52,13 +60,19 @@ def bench(
 
     choose(suite, _SUITES, "suite")
     module, usual = _SUITES[suite]
-    settings = Settings((1 if brief else usual) if rounds is None else rounds, brief, directory, isal)
+    settings = Settings(
+        (1 if brief else usual) if rounds is None else rounds, brief, directory, isal, tuple(only or ())
+    )
     found = []
     with progress_bar("Measuring") as progress:
         for item in getattr(importlib.import_module(f"nestraid_bench.peers.{module}"), suite)(settings):
             found.append(item)
             progress(len(found), len(found) + 3)
     rows, figures = ([item for item in found if isinstance(item, Row) == wanted] for wanted in (True, False))
+    if not (rows := [row for row in rows if settings.wants(row.what)]):
+        raise UsageError(
+            f"no row of {suite} has such a name; give a row's whole name, or a part of it between two *"
+        )
     mean = statistics.geometric_mean(row.ratio for row in rows)
     if json:
         print_json(
@@ -81,11 +95,12 @@ def bench(
             f"{r.theirs:.3g}",
             r.unit,
             f"{r.ratio:.2f}",
+            "" if r.target is None else f"{r.target:.2f}" + " missed" * (r.ratio < r.target),
             "{:.2f} to {:.2f}".format(*r.quartiles),
         )
         for r in rows
     ]
-    print_table(("what", "peer", "nestraid", "peer's", "unit", "ratio", "quartiles"), cells)
+    print_table(("what", "peer", "nestraid", "peer's", "unit", "ratio", "target", "quartiles"), cells)
     if suite == "kernels":
         print(f"Geometric mean {mean:.2f}; least {min(row.ratio for row in rows):.2f}")
     for figure in figures:

@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from nestraid import NestraidError
+from nestraid_bench.peers import passthrough, served
 from nestraid_bench.peers.rounds import Settings
 from nestraid_bench.peers.subject import subject
 from nestraid_fuse.mounts import fuse_gap
@@ -18,16 +19,46 @@ from support import flip, nestraid, nestraid_json
 
 
 @pytest.mark.parametrize(
-    ("suite", "rows"), [("kernels", 10), ("engine", 17), ("rebuild", 4), ("mount", 4), ("nbd", 4), ("scale", 1)]
+    ("suite", "rows"), [("kernels", 10), ("engine", 17), ("rebuild", 4), ("nbd", 4), ("scale", 1)]
 )
 def test_each_suite_runs_briefly_and_cleans_up(scratch, suite, rows):
-    if suite in ("mount", "scale") and (gap := fuse_gap()):
+    if suite == "scale" and (gap := fuse_gap()):
         pytest.skip(gap)
     need(*["nbdkit"] * (suite == "nbd"))
     report = nestraid_json("bench", suite, "--brief", "--dir", scratch)
     assert len({row["what"] for row in report["rows"]}) == rows
     assert all(row["ours"] > 0 < row["theirs"] for row in report["rows"])
     assert list(scratch.iterdir()) == []
+
+
+def test_the_mount_suite_measures_the_chosen_rows_each_with_its_target(scratch):
+    if gap := fuse_gap():
+        pytest.skip(gap)
+    need("cc", "pkg-config", "fio")
+    settings = Settings(
+        1, True, scratch, only=("*1 MiB read, depth 16", "*4 KiB read, depth 16, [ld]*", "*write*5x5")
+    )
+    rows = list(served.mount(settings))
+    assert {row.what: row.target for row in rows} == {
+        "mounted 1 MiB read, depth 16": 0.9,
+        "mounted 4 KiB read, depth 16, latent sectors": 0.8,
+        "mounted 4 KiB read, depth 16, degraded": 0.7,
+        "mounted 1 MiB write, depth 16, 5x5": round(0.6 * (5 / 3) / (9 / 4), 2),
+        "mounted 4 KiB write, depth 16, 5x5": round(0.6 * 6 / 7, 2),
+    }
+    assert all(row.ours > 0 < row.theirs for row in rows)
+    assert list(scratch.iterdir()) == []
+
+
+def test_a_missing_compiler_is_named(monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(NestraidError, match=r"without pkg-config.*apt-get"), passthrough.compiled_program():
+        pass
+
+
+def test_a_name_that_no_row_has_is_refused():
+    need("fio", "nbdkit")
+    assert "no row of nbd" in nestraid("bench", "nbd", "--only", "4 KiB", status=2).stderr
 
 
 @pytest.mark.skipif("avx2" not in available_isas(), reason="this CPU has no AVX2")

@@ -18,6 +18,7 @@ from nestraid_kernels import Combiner, active_isa, check_matrix, field
 from nestraid_kernels.field import Matrix
 
 CHUNKS = (4 << 10, 64 << 10, 16 << 20)
+_TARGET = 0.97
 _BYTES_PER_TURN = 256 << 20
 _AVX2 = {"xor_gen": "xor_gen_avx", "pq_gen": "pq_gen_avx2", "ec_encode_data": "ec_encode_data_avx2"}
 _AVX2_TABLES = "ec_init_tables_base"
@@ -89,6 +90,8 @@ def kernels(settings: Settings) -> Iterator[Row]:
     for chunk in CHUNKS[: 2 if settings.brief else None]:
         memory = aligned_noise(14 * chunk)
         for name, (routine, matrix) in _cases().items():
+            if not settings.wants(what := f"{name}, {format_size(chunk)}"):
+                continue
             checks, data = matrix.shape
             buffers = memory.reshape(14, chunk)[: data + checks]
             ours, theirs = (
@@ -102,12 +105,4 @@ def kernels(settings: Settings) -> Iterator[Row]:
             check(np.array_equal(buffers[data:], expected), f"{name} differs from ISA-L's")
             count = 1 if settings.brief else max(1, _BYTES_PER_TURN // (data * chunk))
             mine, others = (_repeated(call, count) for call in (ours, theirs))
-            yield compare(
-                f"{name}, {format_size(chunk)}",
-                peer,
-                mine,
-                others,
-                count * data * chunk / 1e9,
-                "GB/s",
-                settings.rounds,
-            )
+            yield compare(what, peer, mine, others, count * data * chunk / 1e9, "GB/s", settings.rounds, _TARGET)

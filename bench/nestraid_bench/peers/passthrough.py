@@ -1,36 +1,51 @@
-"""The mount's ceiling: pyfuse3 hands each request to one plain file. Run with FILE MOUNTPOINT."""
+"""Compile and mount the mount's peer, `passthrough.c`."""
 
-import os
-import sys
-from types import SimpleNamespace
-from typing import Any
+import contextlib
+import shlex
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
 
-import pyfuse3
-import trio
+from nestraid.errors import NestraidError
+from nestraid_bench.peers.rounds import check
+from nestraid_fuse import mounts
 
-from nestraid_fuse.filesystem import DiskFileSystem
-
-
-class PassThrough(DiskFileSystem):
-    def __init__(self, fd: int) -> None:
-        only_size: Any = SimpleNamespace(size=os.fstat(fd).st_size)
-        super().__init__(only_size, page_cache=False)
-        self._fd = fd
-
-    async def read(self, fh: Any, off: int, size: int) -> bytes:
-        return os.pread(self._fd, size, off)
-
-    async def write(self, fh: Any, off: int, buf: bytes) -> int:
-        return os.pwrite(self._fd, buf, off)
-
-    async def fsync(self, fh: Any, datasync: bool) -> None:
-        os.fdatasync(self._fd)
+_SOURCE = Path(__file__).with_suffix(".c")
+_CURE = "install what it needs with `sudo apt-get install gcc libc6-dev libfuse3-dev pkg-config`"
 
 
-if __name__ == "__main__":
-    pyfuse3.init(PassThrough(os.open(sys.argv[1], os.O_RDWR)), sys.argv[2], {"default_permissions"})
-    try:
-        print("mounted", flush=True)
-        trio.run(pyfuse3.main)
-    finally:
-        pyfuse3.close()
+def _output_of(*command: str | Path) -> str:
+    if not shutil.which(command[0]):
+        raise NestraidError(f"the pass-through cannot be compiled without {command[0]}; {_CURE}")
+    result = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
+    if result.returncode:
+        complaint = result.stderr.strip().partition("\n")[0]
+        raise NestraidError(f"the pass-through cannot be compiled ({complaint}); {_CURE}")
+    return result.stdout
+
+
+@contextlib.contextmanager
+def compiled_program() -> Iterator[Path]:
+    """Yield the program. It does not lie with the disks, since /dev/shm often forbids running any."""
+    flags = shlex.split(_output_of("pkg-config", "--cflags", "--libs", "fuse3"))
+    with tempfile.TemporaryDirectory(prefix="nestraid-peer-") as directory:
+        program = Path(directory) / "passthrough"
+        _output_of("cc", "-O2", "-pthread", "-o", program, _SOURCE, *flags)
+        yield program
+
+
+@contextlib.contextmanager
+def mounted(program: Path, file: Path, mountpoint: Path) -> Iterator[None]:
+    """Show `file` as `disk` in the mountpoint."""
+    with subprocess.Popen([program, file, mountpoint], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as process:
+        try:
+            check(process.stdout and process.stdout.readline(), "the pass-through did not mount")
+            try:
+                yield
+            finally:
+                with contextlib.suppress(NestraidError):  # On Ctrl-C it has unmounted itself.
+                    mounts.detach(mountpoint, lazy=True)
+        finally:
+            process.kill()

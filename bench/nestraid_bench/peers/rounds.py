@@ -1,5 +1,6 @@
 """Both sides take turns in one run, so that the host's mood falls on each alike."""
 
+import fnmatch
 import re
 import shutil
 import statistics
@@ -24,12 +25,17 @@ class Settings:
     """Little work, to check the outputs only."""
     directory: Path | None = None
     isal: str | None = None
+    only: tuple[str, ...] = ()
+    """Patterns with `*`, for the names of the rows to measure. None at all means every row."""
 
     def __post_init__(self) -> None:
         if not 1 <= self.rounds <= 10_000:
             raise UsageError(f"the rounds must be from 1 to 10,000, not {self.rounds}")
         if self.directory and not self.directory.is_dir():
             raise UsageError(f"{self.directory} is not a directory")
+
+    def wants(self, what: str) -> bool:
+        return not self.only or any(fnmatch.fnmatchcase(what, pattern) for pattern in self.only)
 
     @property
     def place(self) -> Path | None:
@@ -47,6 +53,8 @@ class Row(msgspec.Struct):
     ratio: float
     """Our rate over the peer's: the median of the rounds."""
     quartiles: tuple[float, float]
+    target: float | None = None
+    """The least ratio that the project aims for."""
 
 
 def timed(work: Callable[[], object]) -> Side:
@@ -58,7 +66,16 @@ def timed(work: Callable[[], object]) -> Side:
     return side
 
 
-def compare(what: str, peer: str, ours: Side, theirs: Side, amount: float, unit: str, rounds: int) -> Row:
+def compare(
+    what: str,
+    peer: str,
+    ours: Side,
+    theirs: Side,
+    amount: float,
+    unit: str,
+    rounds: int,
+    target: float | None = None,
+) -> Row:
     """`amount` is the work of one turn, in the unit's numerator. The first turn of each side only warms up."""
     times = []
     for number in range(rounds + 1):
@@ -66,7 +83,7 @@ def compare(what: str, peer: str, ours: Side, theirs: Side, amount: float, unit:
         times += [(taken[ours], taken[theirs])] * bool(number)
     mine, others = (amount / statistics.median(side) for side in zip(*times, strict=True))
     low, median, high = np.percentile([b / a for a, b in times], [25, 50, 75]).tolist()
-    return Row(what, peer, mine, others, unit, median, (low, high))
+    return Row(what, peer, mine, others, unit, median, (low, high), target)
 
 
 def check(right: object, what: str) -> None:
