@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from nestraid import UsageError
+from nestraid import NestraidError, UsageError
 from nestraid_bench.jobs import options
 from nestraid_bench.jobs.placing import Room
 from nestraid_bench.jobs.screening import Wishes
@@ -60,7 +60,10 @@ def rewrite(tmp_path, monkeypatch):
         ("bs=${TWO_LINES}", r"holds '\\n'"),
         ("bs=${INDIRECT}", r"holds '\$'"),
         ("bs=${NOT_SET}", "NOT_SET is not set"),
-        (f"bs=4k{' ' * 9000}filename=elsewhere", "4,096 characters"),
+        (f"bs=4k{' ' * 9000}filename=elsewhere", "4,096 bytes"),
+        # fio would take what follows the first 8,191 bytes for a line of its own.
+        (f"rwmixread=50{'€' * 2726}xexec_prerun=true", "4,096 bytes"),
+        ("buffer_pattern=" + "'p'" * 1000, "4,096 bytes"),
         ("size=1.5g", "no fraction"),
         ("size=(9^9^9)", "does not work out"),
         ("numjobs=5000", "1,024"),
@@ -73,6 +76,7 @@ def test_no_option_leads_away_from_the_array(rewrite, line, cause, tmp_path, mon
     for name, value in {"KEY": "filename", "TWO_LINES": "4k\nfilename=elsewhere", "INDIRECT": "${KEY}"}.items():
         monkeypatch.setenv(name, value)
     (tmp_path / "other.fio").write_text("filename=elsewhere")
+    (tmp_path / "p").write_text("pattern")
     with pytest.raises(UsageError, match=cause):
         rewrite(f"[j]\n{line}\n")
 
@@ -117,6 +121,8 @@ def test_a_job_means_the_same_however_it_was_saved(rewrite):
         ("offset=1t size=1m", 0, 0, M, "`offset=1t` is cut to 0 B"),
         ("numjobs=4 offset_increment=25% size=25%", 0, 3 * M, 3 * M, ""),
         ("numjobs=4 offset_increment=1g size=1g", 0, 3 * M, 3 * M, "`offset_increment=1g` is cut to 3 MiB"),
+        ("numjobs=5 offset_increment=1g size=1g bs=1m", 0, 2 * M, 2 * M, "`size=1g` is cut to 2 MiB"),
+        ("size=1% bs=1m", 0, 0, M, ""),
         ("numjobs=4 verify=md5", 0, 3 * M, 3 * M, "each gets 3 MiB"),
     ],
 )
@@ -124,6 +130,34 @@ def test_a_job_is_fitted_to_the_array_and_each_cut_is_said(rewrite, lines, offse
     (job,), notes = rewrite("\n".join(["[j]", *lines.split()]))
     assert [int(job[key]) for key in ("offset", "offset_increment", "size")] == [offset, step, size]
     assert note in notes if note else not notes
+
+
+def test_ranges_that_are_verified_stay_apart_when_they_are_made_to_fit(rewrite):
+    text = "[global] verify=md5 filename=f size=1g [a] [b] offset=1g [c] offset=2g offset_increment=1g numjobs=2"
+    jobs, notes = rewrite(text.replace(" ", "\n"), point_at_array=True)
+    spans = [[int(job[key]) / M for key in ("offset", "offset_increment", "size")] for job in jobs]
+    assert spans == [[0, 0, 3], [3, 0, 3], [6, 3, 3]] and "reach 4 GiB" in notes
+    with pytest.raises(UsageError, match="that of a holds no block"):
+        rewrite(text.replace("[a]", "[a] size=4k").replace(" ", "\n"), point_at_array=True)
+
+
+def test_a_job_that_may_be_cut_short_of_its_verification_says_so(rewrite):
+    assert "not if it is cut short" in rewrite("[j]\nrw=write\nverify=md5", longest_seconds=1)[1]
+
+
+@needs_fio
+def test_a_later_runs_trace_is_not_appended_to_a_file_of_another_kind(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "j.fio").write_text("[j]\nsize=4k\nwrite_iolog=notes")
+    (tmp_path / "notes-degraded").write_text("precious")
+    (tmp_path / "disk").write_bytes(bytes(4096))
+    with (
+        staged(tmp_path / "j.fio", Wishes()) as stage,
+        pytest.raises(NestraidError, match="notes-degraded was not written"),
+        stage.running(tmp_path, ROOM, [], "-degraded") as fio,
+    ):
+        fio.result()
+    assert (tmp_path / "notes-degraded").read_text() == "precious"
 
 
 def test_shortening_spares_a_writer_whose_data_is_verified_later(rewrite):

@@ -3,12 +3,17 @@
 Jobs share the array, as they would share a device. There is one exception. Plain fio gives each job that names no
 file a file of its own, and jobs that verify their data would fail if others wrote over it. So where any job
 verifies, the array is divided into equal parts, one for each file that plain fio would use.
+
+For the same reason, ranges that the file keeps apart must stay apart when they are made to fit: cutting each on its
+own would lay them over one another, and fio would blame the array for the wrong bytes. So verifying jobs at
+different offsets of one file are scaled down together, and a job's copies get no more than the step between them.
 """
 
 import contextlib
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from nestraid.errors import UsageError
 from nestraid.tomlfile import at
@@ -39,6 +44,15 @@ class Placement:
     """The end of the last byte that a job may touch."""
 
 
+class _Span(NamedTuple):
+    """What a job asks for, in bytes. Each further copy of the job begins `step` further on."""
+
+    offset: int
+    step: int
+    size: int
+    """0 if the job gives none."""
+
+
 def place(jobs: Sequence[Job], room: Room) -> Placement:
     placement, parts, count = Placement(), dict[Hashable, int](), 0
     on_files = [job for job in jobs if not job.trace and job.engine != "cpuio"]
@@ -50,6 +64,9 @@ def place(jobs: Sequence[Job], room: Room) -> Placement:
     length = _aligned(room.limit // max(1, count))
     if count > 1:
         placement.notes.append(f"the jobs verify {count} files, so each gets {format_size(length)} of the array")
+    scaled: dict[str, _Span] = {}
+    for file in parts:
+        scaled |= _scaled_together([job for job in on_files if _file_of(job) == file], length, placement)
     for job in jobs:
         options = {key: value for key, value in job.options.items() if key not in _GEOMETRY}
         if job.trace:
@@ -59,7 +76,8 @@ def place(jobs: Sequence[Job], room: Room) -> Placement:
         else:
             apart = count > 1 and _has_own_files(job)
             start = parts.get(_file_of(job), 0) * length
-            fitted = _fit(job, start, length, length * apart, room.usual, placement)
+            span = scaled.get(job.tag) or _span_of(job, length)
+            fitted = _fit(job, span, start, length, length * apart, room.usual, placement)
         placement.options.append(options | {key: str(value) for key, value in fitted.items()})
     return placement
 
@@ -101,7 +119,50 @@ def _largest_block(job: Job) -> int:
     return largest or 4096
 
 
-def _fit(job: Job, start: int, length: int, stride: int, usual: int, placement: Placement) -> dict[str, int]:
+def _files(job: Job, whole: int) -> int:
+    return _amount(job, "filesize", whole) * max(1, job.number("nrfiles", 1))
+
+
+def _span_of(job: Job, whole: int) -> _Span:
+    """`whole` is what a percentage is taken of."""
+    offset, step, size = (_amount(job, key, whole) for key in ("offset", "offset_increment", "size"))
+    offset += -offset % max(1, job.number("offset_align", 1))
+    if files := _files(job, whole):
+        size = max(_largest_block(job), files - offset)
+    elif job.text("size").endswith("%"):  # On a real disk, any percentage holds a block.
+        size = max(_largest_block(job), size)
+    return _Span(offset, step, size)
+
+
+def _scaled_together(jobs: Sequence[Job], length: int, placement: Placement) -> dict[str, _Span]:
+    """Return, by tag, the spans of one file's jobs if they lie at different offsets and reach beyond `length`."""
+    spans, block = [_span_of(job, length) for job in jobs], max(map(_largest_block, jobs))
+    whole = max(
+        span.offset + (job.copies - 1) * span.step + (span.size or _largest_block(job))
+        for job, span in zip(jobs, spans, strict=True)
+    )
+    if whole <= length or len({span.offset for span in spans}) == 1:
+        return {}
+
+    def down(place: int) -> int:
+        return place * length // whole // block * block
+
+    scaled, reach = {}, f"the jobs verify ranges that reach {format_size(whole)}"
+    for job in jobs:
+        offset, step, size = _span_of(job, whole)
+        new = _Span(down(offset), down(step), down(offset + size) - down(offset))
+        if size <= step:
+            new = new._replace(size=min(new.size, new.step))
+        if size and not new.size:
+            raise UsageError(f"{reach}, and scaled down, that of {job.name} holds no block; use a larger array")
+        scaled[job.tag] = new
+    placement.notes.append(f"{reach}, so their offsets and sizes are scaled down to fit {format_size(length)}")
+    return scaled
+
+
+def _fit(
+    job: Job, span: _Span, start: int, length: int, stride: int, usual: int, placement: Placement
+) -> dict[str, int]:
     """Keep a job within `length` bytes from `start`. Each further copy has those `stride` bytes further on."""
 
     def changed(key: str, value: int) -> int:
@@ -111,25 +172,25 @@ def _fit(job: Job, start: int, length: int, stride: int, usual: int, placement: 
         return value
 
     fitted, others, block = {}, job.copies - 1, _largest_block(job)
-    offset, step, size = (_amount(job, key, length) for key in ("offset", "offset_increment", "size"))
-    offset += -offset % max(1, job.number("offset_align", 1))
-    size_key = "size"
-    if files := _amount(job, "filesize", length) * max(1, job.number("nrfiles", 1)):
-        # With both, `filesize` is the range, and `size` the amount of I/O within it.
-        if 0 < size < files and "io_size" not in job.settings:
-            fitted["io_size"] = size
-        size_key, size = "filesize", max(block, files - offset)
+    (offset, step, size), files = span, _files(job, length)
+    # With both, `filesize` is the range, and `size` the amount of I/O within it.
+    if 0 < (amount := _amount(job, "size", length)) < files and "io_size" not in job.settings:
+        fitted["io_size"] = amount
     needed = block * (job.copies if step else 1)
     if needed > length:
         blocks = f"its blocks of {format_size(block)} need {format_size(needed)}"
-        raise UsageError(f"the job {job.name} has {format_size(length)} of the array, and {blocks}")
+        raise UsageError(
+            f"the job {job.name} has {format_size(length)} of the array, and {blocks}; use a larger array"
+        )
     if offset + needed > length:
         offset = changed("offset", 0)
     if offset + others * step + block > length:
         step = changed("offset_increment", (length - offset) // job.copies // block * block)
     left = length - offset - others * step
+    if others and block <= step and 0 < size <= span.step:
+        left = min(left, step)
     if size > left:
-        size = changed(size_key, left)
+        size = changed("filesize" if files else "size", left)
     size = size or min(left, max(usual, block))
     placement.reach = max(placement.reach, start + offset + others * (step + stride) + size)
     return fitted | {"offset": start + offset, "offset_increment": (step + stride) * bool(others), "size": size}

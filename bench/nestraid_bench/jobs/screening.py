@@ -10,7 +10,7 @@ from nestraid.errors import UsageError
 from nestraid.tomlfile import at
 from nestraid.units import format_duration
 from nestraid_bench.jobs import options, values
-from nestraid_bench.jobs.syntax import Section, Setting, find, read_jobs
+from nestraid_bench.jobs.syntax import Section, Setting, check_length, find, read_jobs
 from nestraid_bench.jobs.traces import Extent, stage_trace
 from nestraid_bench.workloads.fio import fio_version
 
@@ -190,6 +190,7 @@ class Screen:
         if value and (odd := re.search(r"[$#;\ufffd]|[^ -~\u00a1-\U0010ffff]", value)):
             cure = "save the file as UTF-8" if odd[0] == "\ufffd" else "fio would not read it as written"
             raise UsageError(f"the value of `{key}` holds {odd[0]!r}; {cure}")
+        check_length(f"{key}={value}")  # Our names for its files may be longer than the user's.
         return value
 
     def _new_input(self) -> Path:
@@ -199,13 +200,13 @@ class Screen:
     def _trace(self, names: str) -> tuple[str, Extent]:
         """Colons part the traces of a job's copies, unless a backslash comes before them."""
         if names not in self._traces:
-            staged, extent = [], Extent()
-            for name in re.split(r"(?<!\\):", names):
+            each, staged, extent = re.split(r"(?<!\\):", names), dict[str, Path](), Extent()
+            for name in dict.fromkeys(each):
                 source = find(_file_name(name.replace("\\:", ":")), self._path)
-                staged.append(self._new_input())
+                staged[name] = self._new_input()
                 with at(f"the trace {source}"):
-                    stage_trace(source, staged[-1], TARGET, extent)
-            self._traces[names] = ":".join(path.name for path in staged), extent
+                    stage_trace(source, staged[name], TARGET, extent)
+            self._traces[names] = ":".join(staged[name].name for name in each), extent
         return self._traces[names]
 
     def _pattern_file(self, quoted: re.Match[str]) -> str:
@@ -241,6 +242,8 @@ class Screen:
         if job.verifies and job.text("do_verify") == "0" and "write" in job.text("rw"):
             self.notes.append(f"the job {job.name} runs to its end, since a later job verifies what it writes")
             return
+        if job.verifies and "write" in job.text("rw") and not job.on("verify_backlog"):
+            self.notes.append(f"the job {job.name} verifies only after its last write, so not if it is cut short")
         job.options.setdefault("runtime", "0")
         for key in ("runtime", "ramp_time", "startdelay"):
             with at(f"{job.settings[key].place}: {key}" if key in job.settings else key):

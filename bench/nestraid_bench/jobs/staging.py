@@ -97,8 +97,8 @@ class Stage:
         log = _LOG.fullmatch(name)
         target = f"{self._logs[int(log[1])]}{label}{log[2]}" if log else name  # Else the dump of a bad block.
         appends = log and not re.search(r"\.\d+\.log", log[2])
-        if os.path.exists(target) and not os.path.isfile(target):
-            raise NestraidError(f"the log {target} was not written: something other than a file has that name")
+        if os.path.lexists(target) and not (_is_trace if log and not log[2] else os.path.isfile)(target):
+            raise NestraidError(f"the log {target} was not written: something that is no log has that name")
         with (self._directory / name).open("rb") as source, open(target, "ab" if appends else "wb") as copy:
             shutil.copyfileobj(source, copy)
         (self._directory / name).unlink()
@@ -110,7 +110,7 @@ def _check_log(name: str, key: str, place: str) -> None:
     if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
         raise UsageError(f"{place}: the log {name} needs the directory {folder}, with the right to write there")
     # The other logs get an ending such as _bw.1.log, but this one is written under the very name given.
-    if key == "write_iolog" and os.path.exists(name) and not _is_trace(name):
+    if key == "write_iolog" and os.path.lexists(name) and not _is_trace(name):
         raise UsageError(f"{place}: {name} exists and is no fio trace; give `write_iolog` another name")
 
 

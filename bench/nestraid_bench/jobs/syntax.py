@@ -17,7 +17,7 @@ MOST_SECTIONS = 256
 MOST_INCLUDES = 64
 MOST_SETTINGS = 20_000
 LONGEST_LINE = 4096
-"""Well below the length at which fio would cut a line in two, and read the rest as another option."""
+"""In bytes. After 8,191 of them fio cuts a line in two, and reads the rest as another option."""
 
 
 @dataclass(frozen=True)
@@ -100,14 +100,16 @@ def find(name: str, job_file: Path) -> Path:
     return Path(name) if os.path.exists(name) else job_file.parent / name
 
 
+def check_length(line: str) -> None:
+    if len(line.encode("utf-8", "surrogateescape")) > LONGEST_LINE:
+        raise UsageError(f"a line may have {LONGEST_LINE:,} bytes, with its variables and files' names put in")
+
+
 def _setting(line: str, place: str) -> Setting:
-    too_long = UsageError(f"a line may have {LONGEST_LINE:,} characters")
-    if len(line) > LONGEST_LINE:
-        raise too_long
+    check_length(line)
     variable = re.compile(r"\$\{([^${}]*)\}")
     unset = tuple(name for name in variable.findall(line) if name not in os.environ)
-    if len(line := variable.sub(lambda match: os.environ.get(match[1], ""), line)) > LONGEST_LINE:
-        raise too_long
+    check_length(line := variable.sub(lambda match: os.environ.get(match[1], ""), line))
     key, equals, value = (part.strip() for part in line.partition("="))
     key = key.lower()
     return Setting(ALIASES.get(key, key), _with_keywords(value) if equals else None, place, unset)

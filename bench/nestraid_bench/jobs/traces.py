@@ -1,6 +1,7 @@
 """Traces for `read_iolog`: fio's own text logs, and the binary files of blktrace."""
 
 import io
+import logging
 import os
 import re
 import struct
@@ -14,6 +15,7 @@ from nestraid.textfile import encoding_of
 from nestraid.units import format_size
 
 MOST_BYTES = 256 << 20
+_BYTES_UNANNOUNCED = 16 << 20
 _LONGEST_LINE = 4096
 _HEADER = re.compile(r"fio version ([23]) iolog", re.IGNORECASE)
 _ENTRY = re.compile(
@@ -25,6 +27,8 @@ _ENTRY = re.compile(
 _BLKTRACE_MAGIC = 0x65617407
 _BLKTRACE_RECORD = "I12xQII14xH"
 _QUEUED, _NOT_IO, _DISCARD = 1, (1 << 9 | 1 << 10) << 16, 1 << 13 << 16
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -45,8 +49,10 @@ def stage_trace(source: Path, staged: Path, target: str, extent: Extent) -> None
     """Make `staged` a form of the trace that fio can replay onto `target`, and add its requests to `extent`."""
     if not os.path.isfile(source):
         raise UsageError("it is not a regular file" if os.path.exists(source) else "there is no such file")
-    if source.stat().st_size > MOST_BYTES:
+    if (size := source.stat().st_size) > MOST_BYTES:
         raise UsageError(f"a trace may hold {format_size(MOST_BYTES)}, and this one is larger")
+    if size > _BYTES_UNANNOUNCED:
+        _log.warning("reading the %s of the trace %s; that takes some seconds", format_size(size), source)
     with source.open("rb") as file:
         head = file.read(200)
         file.seek(0)

@@ -12,7 +12,7 @@ from nestraid.access import Access
 from nestraid.environment import Progress
 from nestraid.errors import NestraidError, UsageError, choose
 from nestraid.layout.notation import parse
-from nestraid.units import format_size
+from nestraid.units import format_duration, format_size
 from nestraid.upkeep.pace import policy_of
 from nestraid.upkeep.status import Status
 from nestraid_bench.jobs.placing import Room
@@ -56,11 +56,12 @@ class Trial:
         for name in self.states:
             choose(name, STATES, "state")
         policy_of(self.priority)
-        large_enough = self.size is None or self.size >= _MIB
-        if not (0.1 <= self.seconds <= 86400 and 1 <= self.depth <= 1024 and large_enough):
-            raise UsageError(
-                "the runtime must be from 0.1 s to a day, the depth from 1 to 1,024, and the size 1M or more"
-            )
+        if not 0.1 <= self.seconds <= 86400:
+            raise UsageError(f"the runtime must be from 0.1 s to a day, not {format_duration(self.seconds)}")
+        if not 1 <= self.depth <= 1024:
+            raise UsageError(f"the depth must be from 1 to 1,024, not {self.depth:,}")
+        if self.size is not None and self.size < _MIB:
+            raise UsageError(f"the size must be 1 MiB or more, not {format_size(self.size)}")
 
     def room(self, status: Status) -> Room:
         limit = min(self.size or status.size, status.size)
