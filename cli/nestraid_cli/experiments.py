@@ -25,7 +25,9 @@ def demo() -> None:
 
 @app.command()
 def run(
-    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO.toml")],
+    scenario: Annotated[
+        Path, typer.Argument(metavar="SCENARIO.toml", help="The experiment: a layout, a workload and timed faults.")
+    ],
     log: Annotated[Path | None, typer.Option(help="The event log; by default NAME.events.jsonl, here.")] = None,
     seed: Annotated[int | None, typer.Option(metavar="N", help="In place of the scenario's seed.")] = None,
     directory: Annotated[Path | None, typer.Option("--dir", help="Make the array here, and keep it.")] = None,

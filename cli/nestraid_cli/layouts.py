@@ -1,5 +1,6 @@
 """layout."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from nestraid.plan.analysis import Figures
 
 app = typer.Typer()
-_COUNTS_SHOWN = 12
+_COUNTS_SHOWN = 6
 
 
 @app.command()
@@ -95,26 +96,62 @@ def _list_kinds(json: bool) -> None:
 
 
 def _print_figures(figures: "Figures", disk_size: int) -> None:
-    from decimal import Decimal
-
-    exact = len(figures.survivors) if figures.sampled_from is None else figures.sampled_from
-    counts = [
-        f"{'~' * (at >= exact)}{count if count < 10**9 else f'{Decimal(count):.3e}'}"
-        for at, count in enumerate(figures.survivors[:_COUNTS_SHOWN])
-    ]
-    counts += ["..."] * (len(figures.survivors) > _COUNTS_SHOWN)
-    sampled = figures.sampled_from is not None
-    loads = figures.load
-    each = f"; disk by disk: {' '.join(f'{load:.3g}' for load in loads.values())}" if len(loads) <= 16 else ""
+    reads, writes = figures.small_write.reads, figures.small_write.writes
     lines = {
         "Capacity": f"{format_size(figures.capacity)} on {figures.disks:,} disks of {format_size(disk_size)}, "
         f"{figures.efficiency:.1%} usable",
-        "Survives": f"any {counted(figures.tolerates, 'failed disk')}, and at best {figures.tolerates_at_best:,}"
-        f"{' or more' * sampled}, with {'the levels together' if figures.cooperative else 'each level on its own'}",
-        "Survivors": f"{', '.join(counts)} sets of 0, 1, 2, ... failed disks lose nothing"
-        + f"; from {figures.sampled_from} disks on, these are estimates" * sampled,
-        "Small write": f"{figures.small_write.reads:.3g} reads and {figures.small_write.writes:.3g} writes",
-        "Read load": f"without {', '.join(figures.failed)}, up to {max(loads.values()):.3g} times the usual{each}",
+        "Survives": _survival(figures),
+        "Survivors": _survivors(figures) if figures.tolerates_at_best else "",
+        "Small write": f"{reads:.3g} read{'s' * (reads != 1)} and {writes:.3g} write{'s' * (writes != 1)}",
+        "Read load": _read_load(figures) if figures.tolerates_at_best else "",
     } | {name: " ".join(nodes) for name, nodes in figures.strings.items()}
     for name, line in lines.items():
-        print(f"{name:12} {line}")
+        if line:
+            print(f"{name:12} {line}")
+
+
+def _survival(figures: "Figures") -> str:
+    if not figures.tolerates_at_best:
+        return "no failed disk"
+    best = f"at best {figures.tolerates_at_best:,}{' or more' * (figures.sampled_from is not None)}"
+    if not figures.tolerates:
+        text = f"the loss of some disks but not of others, and {best} at once"
+    elif figures.tolerates == figures.tolerates_at_best and figures.sampled_from is None:
+        text = f"any {counted(figures.tolerates, 'failed disk')}, and never more"
+    else:
+        text = f"any {counted(figures.tolerates, 'failed disk')}, and {best}"
+    if "(" not in figures.layout:
+        return text
+    return f"{text}, with {'the levels together' if figures.cooperative else 'each level on its own'}"
+
+
+def _survivors(figures: "Figures") -> str:
+    """Begin where the line above leaves off: at the fewest failed disks that can lose data."""
+    exact = len(figures.survivors) if figures.sampled_from is None else figures.sampled_from
+    sizes = range(figures.tolerates + 1, len(figures.survivors))
+    shares = [
+        f"{_share(figures.survivors[size], math.comb(figures.disks, size))} ways to lose {counted(size, 'disk')}"
+        + ", by a sample" * (size >= exact)
+        for size in sizes[:_COUNTS_SHOWN]
+    ]
+    shares += ["and so on; --json has them all"] * (len(sizes) > _COUNTS_SHOWN)
+    return f"\n{'':13}".join(shares)
+
+
+def _share(survived: int, ways: int) -> str:
+    from decimal import Decimal
+
+    if ways < 10**9:
+        return f"{survived:,} of the {ways:,}"
+    if survived >= ways:
+        return "all of the"
+    if 100 * survived > 99 * ways:
+        odds = ways // (ways - survived)
+        return f"all but 1 in {Decimal(odds):{',' if odds < 10**9 else '.3g'}} of the"
+    return f"{100 * Decimal(survived) / ways:.3g}% of the"
+
+
+def _read_load(figures: "Figures") -> str:
+    loads = figures.load.values()
+    each = f"; disk by disk: {' '.join(f'{load:.3g}' for load in loads)}" if len(loads) <= 16 else ""
+    return f"with {', '.join(figures.failed)} out, a disk reads up to {max(loads):.3g} times as much{each}"

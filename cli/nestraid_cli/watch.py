@@ -13,6 +13,7 @@ from nestraid.errors import NestraidError, describe
 from nestraid.faults.model import Fault
 from nestraid.units import format_duration
 from nestraid.upkeep.status import Status
+from nestraid_cli.common import counted
 from nestraid_cli.tree import Rates, summary, tree_of
 
 _SECONDS = 1.0
@@ -29,6 +30,12 @@ def rates_between(before: Status, after: Status, seconds: float) -> Rates:
     }
 
 
+def _shown(value: object) -> str:
+    if isinstance(value, list) and all(isinstance(item, str) for item in value):
+        return ",".join(value)
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
 def frame(status: Status, faults: list[Fault], rates: Rates, height: int) -> RenderableType:
     """What must not scroll away stands first, and the tree gets the lines that are left."""
     head: list[RenderableType] = [*summary(status)]
@@ -36,13 +43,11 @@ def frame(status: Status, faults: list[Fault], rates: Rates, height: int) -> Ren
         left = format_duration(status.rebuild_seconds_left) if status.rebuild_seconds_left is not None else "?"
         head += [Group(ProgressBar(1, status.rebuild_progress, 40), Text(f"  {left} left"))]
     for fault in faults[:_FAULTS_SHOWN]:
-        head.append(Text(f"Fault {fault.id}: {fault.kind} on {fault.node}, fired {fault.fired}", "magenta"))
+        struck = f"has struck {counted(fault.fired, 'time')}"
+        head.append(Text(f"Fault {fault.id}: {fault.kind} on {fault.node}, {struck}", "magenta"))
     head += [Text(f"and {len(faults) - _FAULTS_SHOWN} more faults", "magenta")] * (len(faults) > _FAULTS_SHOWN)
     for event in status.events[-max(1, height // 6) :]:
-        details = " ".join(
-            f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}"
-            for key, value in list(event.items())[2:]
-        )
+        details = " ".join(f"{key}={_shown(value)}" for key, value in list(event.items())[2:])
         when = time.strftime("%H:%M:%S", time.localtime(event["time"]))
         head.append(Text(f"{when} {event['event']} {details}", "dim", no_wrap=True, overflow="ellipsis"))
     return Group(*head, Text(), tree_of(status, rates, height - len(head) - 1))

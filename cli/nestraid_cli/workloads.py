@@ -112,7 +112,9 @@ def fio(
 
 def _take_job_file(paths: list[Path]) -> Path | None:
     """Remove the job file from the list. An array is a directory, so it is whichever path is none."""
-    files = [path for path in paths if not path.is_dir() and (path.exists() or path.suffix.lower() == ".fio")]
+    if missing := next((path for path in paths if not path.exists()), None):
+        raise UsageError(f"{missing}: there is no such array or job file")
+    files = [path for path in paths if not path.is_dir()]
     if len(files) > 1 or files == paths:
         raise UsageError("name one or more arrays, and at most one job file: nestraid fio DIR... [JOBFILE]")
     for path in files:

@@ -64,6 +64,24 @@ def test_commands_say_back_what_they_understood(command):
     assert "The next disk to fail may lose data" in command("status a")
 
 
+@pytest.mark.parametrize(
+    ("layout", "said"),
+    [
+        ("0:4", "Survives     no failed disk\nSmall write  0 reads and 1 write\n"),
+        ("6:8", "any 2 failed disks, and never more\nSmall write"),
+        ("10:2x2", "4 of the 6 ways to lose 2 disks"),
+        ("60:40x50", "all but 1 in 2,695 of the ways to lose 3 disks"),  # C(2000, 3) / (50 C(40, 3))
+    ],
+)
+def test_what_a_layout_survives_is_said_in_plain_words(command, layout, said):
+    assert said in command(f"layout {layout}")
+
+
+def test_a_mistyped_job_file_is_named_before_any_array_is_looked_at(command):
+    with pytest.raises(UsageError, match=r"mine\.job: there is no such array or job file"):
+        command("fio . mine.job")
+
+
 def test_export_says_when_it_replaces_a_file(command):
     Array.create("a", "5", "64K").close()
     assert ["in place of the old out" in command("export a out") for _ in range(2)] == [False, True]
