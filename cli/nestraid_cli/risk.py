@@ -184,6 +184,7 @@ def mttdl(
     """
     options = locals().copy()
     from nestraid.layout.codefile import read_layout
+    from nestraid.layout.notation import parse
     from nestraid_bench.risk.pages import mttdl_page
     from nestraid_reliability.assumptions import Assumptions
     from nestraid_reliability.mttdl import MODELS, mttdl
@@ -215,7 +216,7 @@ def mttdl(
             size = parse_size(disk_size, "disk size", usual=USUAL_DISK_SIZES) if disk_size else size
             given["disk_size"] = None if size is None else size * (THESIS_UNITS if thesis_units else 1)
             shape, assumed, notes = (
-                read_layout(status.layout if status else text),
+                parse(status.layout) if status else read_layout(text),
                 Assumptions(**given),
                 list[str](),
             )

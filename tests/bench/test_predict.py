@@ -3,26 +3,40 @@
 import pytest
 
 from nestraid import NestraidError, UsageError
-from nestraid.devices.drive import load_drive
-from nestraid.layout.notation import parse
+from nestraid.devices.drive import PROFILES, load_drive
+from nestraid.layout.codefile import read_layout
 from nestraid.upkeep.pace import Policy
 from nestraid_bench.rebuilds.predict import Conditions, predict
 from nestraid_bench.workloads.poisson import poisson_load
-from support import fill, nestraid_json, reopened
+from support import fill, reopened
 
 TB = 10**12
 
 
-def predicted(layout, node=None, size=16 * TB, load=0.0, policy=(), profile="nearline", **limits):
+def predicted(layout, node=None, size=16 * TB, load=0.0, policy=(), profile="nearline", new_disk=False, **limits):
     policy = Policy(**{"discipline": "yield"} | dict(policy))
-    return predict(parse(layout), Conditions(load_drive(profile, **limits), size, policy=policy, load=load), node)
+    given = Conditions(load_drive(profile, **limits), size, policy=policy, load=load)
+    return predict(read_layout(layout), given, node, new_disk)
 
 
-@pytest.mark.parametrize(("disks", "priority", "real"), [(16, "20%", 35666), (23, "19%", 66005)])
+@pytest.mark.parametrize(("disks", "priority", "real"), [(16, 0.2, 35666), (23, 0.19, 66005)])
 def test_mcdonalds_two_rebuilds(disks, priority, real):
-    hardware = "--drive", "sata-2007", "--bus", "300MB/s", "--disk-size", "750GB"
-    result = nestraid_json("mttr", "predict", f"6:{disks}", *hardware, "--priority", priority)
-    assert (result["seconds"], result["bottleneck"]) == (pytest.approx(real, rel=0.25), "bus")
+    result = predicted(
+        f"6:{disks}", size=750 * 10**9, policy={"priority": priority}, profile="sata-2007", bus="300MB/s"
+    )
+    assert (result.seconds, result.bottleneck) == (pytest.approx(real, rel=0.25), "bus")
+
+
+@pytest.mark.parametrize(
+    ("data", "new_disk", "hours", "within"), [(6, False, 5.1, 0.25), (14, False, 14.2, 0.25), (14, True, 29, 0.1)]
+)
+def test_the_rebuilds_of_openzfs_on_90_disks(tmp_path, data, new_disk, hours, within):
+    """The drive and the bus are calibrated at 8 data disks."""
+    profile = tmp_path / "lowered.toml"
+    profile.write_text((PROFILES / "nearline.toml").read_text().replace("291MB", "204MB").replace("182MB", "128MB"))
+    layout = f"declustered:90,data={data},checks=1,spares=1"
+    result = predicted(layout, profile=profile, bus="6.35GB/s", new_disk=new_disk)
+    assert (result.seconds / 3600, result.warnings) == (pytest.approx(hours, rel=within), [])
 
 
 @pytest.mark.parametrize(

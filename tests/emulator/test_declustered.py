@@ -2,14 +2,15 @@
 
 import hashlib
 
+import msgspec
 import pytest
 
 from nestraid.devices.drive import load_drive, scaled
+from nestraid.layout.codefile import read_layout
 from nestraid.layout.notation import parse
 from nestraid.layout.tree import Layout
+from nestraid.meta.config import configure
 from support import assert_sound, fill, put, reopened, whole
-
-KIB = 1 << 10
 
 
 @pytest.mark.parametrize(
@@ -32,6 +33,16 @@ def test_a_wide_group_fits_and_wastes_next_to_nothing(width, data):
     assert tree.cells / len(tree.top.bands) == pytest.approx(data / (data + 1) * (width - 1) / width, rel=0.005)
 
 
+def test_a_new_wide_group_gets_long_runs_and_a_stored_one_keeps_its_own():
+    wide = "declustered:91,data=8,checks=1,spares=1"
+    new = configure("", wide, "1G", "4K", 0, 0, "none", False)
+    assert (new.layout, new.tree.top.level.long_runs) == (f"{wide},runs=long", True)
+    assert not msgspec.structs.replace(new, layout=wide).tree.top.level.long_runs
+    assert str(read_layout(f"raid0({wide} {wide},runs=long)")) == f"raid0:2({wide},runs=long)"
+    for kept in (f"{wide},runs=short", wide.replace("91", "63"), wide.removesuffix(",spares=1")):
+        assert str(read_layout(kept)) == kept
+
+
 def test_spares_take_over_and_are_given_back(make):
     array = make("declustered:12,data=2,checks=2,spares=2,runs=long", stripes=3)
     content = fill(array)
@@ -48,13 +59,17 @@ def test_spares_take_over_and_are_given_back(make):
 
 
 def test_a_distributed_spare_is_faster_than_a_new_disk_on_spinning_disks(make):
-    drive = scaled(load_drive("sata-2007"), 128)  # So that each area stands for 8 MiB.
+    drive = scaled(load_drive("sata-2007"), 128)  # So that a chunk stands for 64 KiB, and an area for 8 MiB.
 
     def seconds(lose):
-        array = make("declustered:16,data=2,checks=1,spares=1,runs=long", 16, 4 * KIB, drive=drive)
+        array = make("declustered:16,data=2,checks=1,spares=1,runs=long", 128, 512, drive=drive)
         with array.pacer.untimed():
-            array.write(0, b"x" * array.size)
+            content = fill(array)
         lose(array)("0")
-        return array.rebuild().seconds
+        took = array.rebuild(unit="16K").seconds
+        with array.pacer.untimed():
+            array.fail("1")
+            assert whole(array) == content
+        return took
 
     assert 2.5 * seconds(lambda array: array.fail) < seconds(lambda array: array.renew)

@@ -51,7 +51,7 @@ def test_real_and_virtual_time_agree(make):
 
 @pytest.mark.parametrize("changes", [{}, {"bus": "100MB/s"}, {"profile": "nvme"}], ids=str)
 def test_priority_is_a_share(make, changes):
-    slow, fast = (rebuild_seconds(make, "6:6", {"priority": priority}, **changes) for priority in (0.2, 1))
+    slow, fast = (rebuild_seconds(make, "6:6", {"priority": priority}, **changes) for priority in ("20%", 1))
     assert slow / fast == pytest.approx(5, rel=0.1)
 
 

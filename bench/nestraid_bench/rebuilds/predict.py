@@ -13,7 +13,9 @@ therefore cross all its zones, and their time is multiplied up to the disk's siz
 import contextlib
 import dataclasses
 import math
+import os
 import random
+import shutil
 import tempfile
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,11 +28,11 @@ from nestraid.devices.drive import Drive, scaled
 from nestraid.environment import Environment, VirtualClock
 from nestraid.errors import NestraidError, UsageError
 from nestraid.layout.kinds.declustered import Declustered
-from nestraid.layout.notation import Shape
+from nestraid.layout.notation import Shape, parse
 from nestraid.layout.tree import Layout, Node
 from nestraid.meta.config import MAX_DISKS, MIN_CHUNK, configure
 from nestraid.timing.pacer import Usage
-from nestraid.upkeep.pace import LONG_RUN_UNIT, MODELLED_UNIT, Policy, has_areas
+from nestraid.upkeep.pace import LONG_RUN_UNIT, MODELLED_UNIT, Policy
 from nestraid_bench.rebuilds.stopwatch import hardware_of
 from nestraid_bench.workloads.poisson import BLOCK, poisson_load
 
@@ -44,6 +46,7 @@ _RUNS_AN_AREA = 4
 _MOST_REQUESTS = 30_000
 _MOST_WAITING_REQUESTS = 3000
 _PIECE = 4 << 20
+_MEMORY, _METADATA = "/dev/shm", 64 << 10
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,8 @@ def predict(shape: Shape, given: Conditions, node: str | None = None, new_disk: 
     """Time the rebuild of a disk or a group; by default the first disk. `new_disk` passes distributed spares by."""
     if shape.disks > MAX_DISKS:
         raise UsageError(f"{shape} has {shape.disks:,} disks; an array takes at most {MAX_DISKS:,}")
-    tree = configure("", str(shape), given.disk_size, given.chunk, 0, 0, "none", False).tree  # As `create` would.
+    configure("", _pinned(shape), given.disk_size, given.chunk, 0, 0, "none", False)  # Refuses what `create` would.
+    tree = Layout(shape)
     lost = tree.node(node) if node else tree.disks[0]
     group = _protector(lost)
     if len(group.disks) > MOST_SAMPLED_DISKS:
@@ -160,12 +164,29 @@ def _protector(lost: Node) -> Node:
     return group
 
 
+def _pinned(shape: Shape) -> str:
+    """Return a text from which `create` makes just this layout, which may be that of an existing array."""
+
+    def pin(part: Shape) -> Shape:
+        level = part.level
+        if isinstance(level, Declustered) and level.for_new_array() != level:
+            level = dataclasses.replace(level, runs="short")
+        return Shape(level, tuple(map(pin, part.children)))
+
+    return str(pin(shape))
+
+
+def _has_areas(tree: Layout) -> bool:
+    """Return whether each disk holds several bands that each lie in one piece, and so far apart."""
+    return tree.rows > 1 and tree.placing(0, 1)[1] == 1
+
+
 def _sample_of(group: Node, given: Conditions) -> _Sample:
-    if has_areas(Layout(group.shape), 0):  # An area is contiguous, so one chunk can stand for a whole run.
+    if _has_areas(Layout(group.shape)):  # An area is contiguous, so one chunk can stand for a whole run.
         unit = max(given.chunk, given.policy.unit or LONG_RUN_UNIT)
         unit = min(unit, given.disk_size // group.rows) // MIN_CHUNK * MIN_CHUNK
         runs = max(_RUNS_AN_AREA, _MOST_STEPS // 2 // group.rows)
-        return _Sample(str(group.shape), unit, unit, runs * group.rows)
+        return _Sample(_pinned(group.shape), unit, unit, runs * group.rows)
     stripe = given.chunk * group.rows
     stripes = max(1, (given.policy.unit or MODELLED_UNIT) // stripe)
     most = _MOST_STEPS_UNDER_LOAD if given.load else _MOST_STEPS
@@ -173,7 +194,13 @@ def _sample_of(group: Node, given: Conditions) -> _Sample:
     # On one row, a step's chunks are neighbours on each disk. A few of them stand for all.
     merged = max(1, stripes // 4) if group.rows == 1 else 1
     chunks = min(steps * (stripes // merged), max(1, given.disk_size // (stripe * merged))) * group.rows
-    return _Sample(str(group.shape), stripes // merged * merged * stripe, given.chunk * merged, chunks)
+    return _Sample(_pinned(group.shape), stripes // merged * merged * stripe, given.chunk * merged, chunks)
+
+
+def _memory(room: int) -> str | None:
+    """Return a directory in memory for the sample, if there is one. On a disk, flushing takes most of the time."""
+    usable = "TMPDIR" not in os.environ and os.access(_MEMORY, os.W_OK) and shutil.disk_usage(_MEMORY).free > room
+    return _MEMORY if usable else None
 
 
 def _run(sample: _Sample, given: Conditions, node: str, spared: bool) -> _Outcome:
@@ -183,8 +210,9 @@ def _run(sample: _Sample, given: Conditions, node: str, spared: bool) -> _Outcom
     if rate:  # A policy takes no rate below a byte a second.
         rate = max(1.0, rate / factor)
     policy = given.policy._replace(unit=sample.unit // factor, max_rate=rate)
+    room = 2 * (size + _METADATA) * parse(sample.layout).disks
     with contextlib.ExitStack() as stack:
-        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="nestraid-predict-"))
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="nestraid-predict-", dir=_memory(room)))
         array = Array.create(
             folder, sample.layout, size, MIN_CHUNK, consistency="none", drive=drive, environment=environment
         )

@@ -12,6 +12,7 @@ import msgspec
 from nestraid import tomlfile
 from nestraid.errors import UsageError
 from nestraid.layout.kinds.custom import pattern_of, spelt
+from nestraid.layout.kinds.declustered import Declustered
 from nestraid.layout.level import Wrong, require
 from nestraid.layout.notation import LONGEST_TEXT, Shape, parse
 
@@ -44,7 +45,10 @@ def _spell(path: Path) -> str:
 
 
 def read_layout(text: str, directory: Path = Path()) -> Shape:
-    """Parse a layout from a user, in which `code:FILE.toml` may stand for a group."""
+    """Parse a layout from a user, in which `code:FILE.toml` may stand for a group.
+
+    A layout that an array has stored goes through `parse` alone, since this also makes the choices for a new one.
+    """
     text, done, length, spell = str(text), 0, 0, functools.cache(_spell)
     parts: list[str] = []
     for start in _CODE.finditer(text if len(text) <= LONGEST_TEXT else ""):
@@ -53,7 +57,13 @@ def read_layout(text: str, directory: Path = Path()) -> Shape:
             done, length = start.end() + len(name), length + len(parts[-1])
             if length > LONGEST_TEXT:
                 break  # `parse` refuses it.
-    return parse("".join(parts) + text[done:])
+    return _for_new_array(parse("".join(parts) + text[done:]))
+
+
+def _for_new_array(shape: Shape) -> Shape:
+    level = shape.level.for_new_array() if isinstance(shape.level, Declustered) else shape.level
+    children = tuple(map(_for_new_array, shape.children))
+    return Shape(level, children[:1] if len(set(children)) == 1 else children)
 
 
 def _file_at(text: str, start: int, directory: Path) -> str | None:

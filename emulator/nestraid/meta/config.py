@@ -90,9 +90,11 @@ class Config(msgspec.Struct, frozen=True):
     def by_band(self, name: str, ranges: Ranges) -> dict[int, Ranges]:
         """The reverse of `in_slot`. A spare has no bands."""
         node, span = self.tree.nodes.get(name), self.span
-        bands = enumerate(node.bands) if node and ranges else ()
-        parts = ((band, ranges.within(row * span, (row + 1) * span).shifted(-row * span)) for row, band in bands)
-        return {band: part for band, part in parts if part}
+        found, start = dict[int, Ranges](), 0
+        while node and (row := ranges.next_from(start) // span) < len(node.bands):  # Most bands have nothing.
+            start = (row + 1) * span
+            found[node.bands[row]] = ranges.within(row * span, start).shifted(-row * span)
+        return found
 
     def disk_to_bands(self, name: str, on_disk: Ranges) -> dict[int, Ranges]:
         """Return ranges of a disk's data area by band."""

@@ -128,14 +128,14 @@ class Pacer:
 
     def _to_disks(self, transfers: list[Transfer], start: int, width: int, writing: bool) -> list[_Trip]:
         trips = []
-        for band, row, slots in transfers:
+        for band, nth, buffers in transfers:
             node, placing, first = (
                 self._config.tree.disk_of(band),
                 self._placings[band],
-                start + row * self._config.chunk,
+                start + nth * self._config.chunk,
             )
             way = self._drives[node.disks.start] + self._pipe("bus", node.parent)
-            for low, high in placing.runs(first, first + len(slots) * width):
+            for low, high in placing.runs(first, first + len(buffers) * width):
                 trips.append(
                     _Trip(
                         way[::-1] if writing else way, placing.on_disk(low), high - low, writing, node.disks.start

@@ -5,6 +5,11 @@ The priority is the rebuild's share of the time. The discipline says when it app
 - `queued` keeps one rebuild transfer in each queue, and pauses after it even if the array is idle.
 - `idle` pauses likewise, and starts a transfer only while no user's request waits.
 - `yield` pauses only while users' requests keep coming, and otherwise runs at full speed, as Linux md does.
+
+A step usually takes a few stripes, and rebuilds all their bands. In a declustered group with long runs that would
+cost a seek for each chunk, since each band lies in an area of its own. So on modelled drives a step there is a
+*long run*: a long stretch of one band, which reads only the few members of its codeword. The bands take turns,
+and enough runs are under way at once to keep all members busy.
 """
 
 import contextlib
@@ -17,15 +22,14 @@ from typing import NamedTuple
 from nestraid.engine.core import Engine
 from nestraid.errors import UsageError, choose
 from nestraid.layout.kinds.declustered import Declustered
-from nestraid.layout.tree import Layout
 from nestraid.timing.stations import QUIET_SECONDS, Share
-from nestraid.units import parse_rate, parse_size
+from nestraid.units import parse_rate, parse_share, parse_size
 
 DISCIPLINES = ("queued", "idle", "yield")
 MODELLED_UNIT = 256 << 10
 """Of each disk in one step on modelled drives, unless the policy names a unit."""
 LONG_RUN_UNIT = 16 << 20
-"""The same where a disk is divided into areas. Each run costs a seek, so it must last many times as long."""
+"""The same for a long run. Each run costs a seek, so it must last many times as long."""
 _AHEAD = 8
 """The units under way on modelled drives, so that reading, decoding and writing overlap."""
 _RUNS_AHEAD = 4
@@ -42,12 +46,14 @@ class Policy(NamedTuple):
 
 
 def policy_of(
-    priority: float = 1.0,
+    priority: float | str = 1.0,
     max_rate: float | str | None = None,
     unit: int | str | None = None,
     discipline: str = DISCIPLINES[0],
     redirect: bool = True,
 ) -> Policy:
+    if isinstance(priority, str):
+        priority = parse_share(priority, "the priority")
     if not (isinstance(priority, int | float) and 0.001 <= priority <= 1):
         raise UsageError(f"the priority is a share of the time from 0.001 to 1, not {priority!r}")
     choose(discipline, DISCIPLINES, "rebuild discipline")
@@ -55,11 +61,6 @@ def policy_of(
         raise UsageError("the rebuild unit must not be 0")
     rate = None if max_rate is None else parse_rate(max_rate, "the rate limit")
     return Policy(priority, rate, unit, discipline, bool(redirect))
-
-
-def has_areas(tree: Layout, band: int) -> bool:
-    """Return whether a band is one of several on its disk that each lie in one piece, and so far apart."""
-    return tree.rows > 1 and tree.placing(band, 1)[1] == 1
 
 
 class Pace:
@@ -89,21 +90,25 @@ class Pace:
         return self.policy.priority if self._clock.now() < self._last_load + QUIET_SECONDS else 1.0
 
     def long_runs(self, band: int) -> int:
-        """Return how many long runs keep the members of a band's group busy; 0 where it is rebuilt otherwise.
-
-        A long run is a stretch of one band, and reads only the members of one codeword.
-        """
-        tree = self._engine.tree
-        group = tree.disk_of(band).parent
-        if not group or not has_areas(tree, band):
-            return 0
-        if isinstance(group.level, Declustered):
+        """Return how many long runs keep the members of a band's group busy; 0 where it is not rebuilt in such."""
+        group = self._engine.tree.disk_of(band).parent
+        if self._pacer and group and isinstance(group.level, Declustered) and group.level.long_runs:
             return group.level.words_a_turn
-        return 2 if self._pacer else 0
+        return 0
+
+    def stripes_a_step(self, band: int) -> int | None:
+        """Return how far a step on this band reaches; None leaves that to the engine."""
+        chunk, unit = self._engine.config.chunk, self.policy.unit
+        if self.long_runs(band):
+            return max(1, (unit or LONG_RUN_UNIT) // chunk)
+        if unit or self._pacer:
+            return max(1, (unit or MODELLED_UNIT) // chunk // self._engine.tree.rows)
+        return None
 
     @contextlib.contextmanager
-    def step(self, long_runs: int = 0) -> Iterator[None]:
-        """Pace one step. If it is a long run, `long_runs` is what the method of that name returns."""
+    def step(self, band: int | None = None) -> Iterator[None]:
+        """Pace one step. A rebuild names the band that it begins with."""
+        long_runs = 0 if band is None else self.long_runs(band)
         self._most_under_way = _RUNS_AHEAD * long_runs or _AHEAD
         began = self._began = self._clock.now()
         if self._pacer:

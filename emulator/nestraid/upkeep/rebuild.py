@@ -19,7 +19,6 @@ from nestraid.ranges import Ranges
 from nestraid.upkeep.pace import Pace, Policy
 
 CHECKPOINT_SECONDS = 1.0
-_MODELLED_UNIT = 256 << 10
 
 
 class RebuildReport(msgspec.Struct):
@@ -108,9 +107,10 @@ class Rebuilder:
                 self._engine.environment.emit("rebuild-started", nodes=fresh)
             shunned = () if self._pace.policy.redirect else (band for name in names for band in members.bands[name])
             members.shunned = frozenset(shunned)
-            with self._pace.step():
+            start, first = min((ranges.bounds[0], band) for band, ranges in work.items())
+            with self._pace.step(first):
                 written = report.bytes_written
-                self._batch(work, report)
+                self._batch(work, start, first, report)
                 self._pace.count((report.bytes_written - written) / len(names))
                 if (began := self._clock.now()) >= self._next_checkpoint or not any(self._work().values()):
                     with self._engine.changing():
@@ -136,16 +136,16 @@ class Rebuilder:
                 self._engine.environment.emit("rebuild-finished", **details)
         return False
 
-    def _batch(self, work: dict[int, Ranges], report: RebuildReport) -> None:
+    def _batch(self, work: dict[int, Ranges], start: int, first: int, report: RebuildReport) -> None:
+        """Rebuild the band `first` from `start` on, and with it those of its island that are stale from there."""
         engine, members, chunk = self._engine, self._members, self._engine.config.chunk
-        start, first = min((ranges.bounds[0], band) for band, ranges in work.items())
         island = engine.tree.island_of(first)
         targets = frozenset(n for n, ranges in work.items() if n in island.bands and ranges.bounds[0] == start)
         serials = {band: members.disk(band).serial for band in targets}
         stop = min(work[band].bounds[1] for band in targets)
         _, scope, hopeless = self._survey(targets, start, stop)
-        stripes, unit = engine.path.batch(len(scope)), self._pace.policy.unit or (engine.pacer and _MODELLED_UNIT)
-        reach = max(1, unit // chunk // engine.tree.rows) * chunk if unit else stripes * chunk
+        stripes = engine.path.batch(len(scope))
+        reach = (self._pace.stripes_a_step(first) or stripes) * chunk
         if self.waiters and self._pace.policy == Policy():  # Else keep the steps fine.
             reach *= engine.batches_at_once()
         end = stop if hopeless else min(stop, max(engine.next_data(scope, start), start - start % chunk + reach))
@@ -161,6 +161,8 @@ class Rebuilder:
                 report.bytes_skipped += (end - start) * len(targets)
             elif not hopeless:
                 end = min(end, start - start % chunk + reach)
+                if self._pace.long_runs(first):
+                    targets, serials = frozenset({first}), {first: serials[first]}
                 self._restore(targets, stripes, start, end, report)
             for band, serial in serials.items():
                 if left := members.damage.stale.get(band, Ranges()).within(start, end):

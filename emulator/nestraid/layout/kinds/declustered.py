@@ -19,7 +19,7 @@ import functools
 import math
 import random
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,8 @@ from nestraid.layout.level import Level, Pattern, Spot, coded, one_of, require
 _SWAPS = 600
 _MOST_CHUNKS = 1 << 16
 """The largest stripe with short runs that `auto` chooses. Stored arrays depend on this number."""
+_WIDE = 64
+"""From so many members up, a new group with distributed spares gets long runs."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,11 @@ class Declustered(Level):
     def long_runs(self) -> bool:
         too_large = self.width**2 * self._even_rows > _MOST_CHUNKS
         return self.runs == "long" or (self.runs == "auto" and too_large)
+
+    def for_new_array(self) -> "Declustered":
+        """Return the group that a user gets. Long runs are spelt out, since `auto` must stay what it is on disk."""
+        wants_long = self.runs == "auto" and self.spares and self.width >= _WIDE
+        return replace(self, runs="long") if wants_long and not self.long_runs else self
 
     @property
     def _even_rows(self) -> int:
