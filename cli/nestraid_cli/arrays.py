@@ -112,13 +112,14 @@ def create(
 @app.command()
 def status(
     directory: Dir,
-    watch: Annotated[bool, typer.Option("--watch", help="Keep a live view up, until Ctrl-C.")] = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Keep a live view up, until q or Ctrl-C.")] = False,
     check: Annotated[
-        bool, typer.Option("--check", help="Exit with 1 unless all disks work and are up to date.")
+        bool,
+        typer.Option("--check", help="Exit with 1 unless the power is on, and all disks work and are up to date."),
     ] = False,
     json: Json = False,
 ) -> None:
-    """Show the state of each disk and group, and any data that is lost.
+    """Show the state of each disk and group, any data that is lost, and the planted faults.
 
     Example: nestraid status demo
     """
@@ -130,13 +131,14 @@ def status(
         live.watch(reach(directory))
         return
     report = reach(directory).status()
+    faults = reach(directory).planted()
     if json:
-        print_json(report)
+        print_json(report, faults=faults)
     else:
         from nestraid_cli.tree import show
 
-        show(report)
-    raise typer.Exit(int(check and report.state != "optimal"))
+        show(report, faults)
+    raise typer.Exit(int(check and (report.state != "optimal" or report.power_off)))
 
 
 @app.command("import")

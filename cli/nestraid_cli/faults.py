@@ -1,5 +1,6 @@
-"""inject, faults and domain."""
+"""inject, faults, domain and events."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -28,9 +29,21 @@ def inject(
     kind: Annotated[str, typer.Argument(metavar="KIND", help="One of the kinds above.")],
     on: Annotated[str | None, _option("read|write", "Affect only reads, or only writes.")] = None,
     offset: Annotated[
-        str | None, _option("SIZE", "Affect only the bytes from this offset of the disk or group on.")
+        str | None, _option("SIZE", "Affect only the bytes from this offset of the disk, group or array on.")
     ] = None,
     length: Annotated[str | None, _option("SIZE", "Affect only this many bytes.")] = None,
+    file: Annotated[
+        Path | None,
+        _option(
+            "PATH",
+            "Aim at this file of a file system on the array's loop device. --offset then counts in the file.",
+        ),
+    ] = None,
+    copies: Annotated[
+        int | None, _option("N", "Hit N of the chunks that hold the data: its own, then its copies or checks.")
+    ] = None,
+    up: Annotated[str | None, _option("TIME", "With --down, a flaky cycle: do nothing for this long, ...")] = None,
+    down: Annotated[str | None, _option("TIME", "... then strike for this long, and begin again.")] = None,
     every: Annotated[int | None, _option("N", "Strike only every Nth request.")] = None,
     probability: Annotated[
         float | None, share_option("Strike each request with this probability: 0.2 or 20%.")
@@ -80,7 +93,11 @@ def inject(
     given = locals().copy()
     from nestraid.faults.model import Fault, Options, parse_options
 
-    options = {name: given[name] for name in Options.__struct_fields__ if given[name] is not None}
+    options = {name: given[name] for name in Options.__struct_fields__ if given.get(name) is not None}
+    if file:
+        from nestraid_fuse.fiemap import aimed_at_file
+
+        options = aimed_at_file(directory, node, kind, options)
     parse_options(kind, options)
     with reach(directory, force) as array:
         layout = array.status().layout
@@ -145,3 +162,25 @@ def domain(
         print_json({"layout": layout, "domains": domains})
     else:
         print(f"Domain {name} of {layout}: {' '.join(domains.get(name, ['forgotten']))}")
+
+
+@app.command()
+def events(
+    directory: Dir,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on with new events, until Ctrl-C.")] = False,
+) -> None:
+    """Print what has happened to the array, as one JSON object on each line.
+
+    Example: nestraid events demo --follow
+    """
+    import contextlib
+    import sys
+
+    from nestraid import eventfile
+
+    if not (directory / eventfile.NAME).is_file():
+        reach(directory).status()  # It refuses a directory without an array.
+    with contextlib.suppress(KeyboardInterrupt):
+        for event in eventfile.events(directory, follow):
+            print_json(event)
+            sys.stdout.flush()

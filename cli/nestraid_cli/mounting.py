@@ -1,4 +1,4 @@
-"""mount, unmount and serve."""
+"""mount, unmount, serve and power-on."""
 
 import sys
 from pathlib import Path
@@ -12,6 +12,18 @@ from nestraid_cli.common import Dir, Force, Json, Keep, print_json, reach
 
 app = typer.Typer()
 Mountpoint = Annotated[Path, typer.Argument(metavar="MOUNTPOINT", help="An existing directory.")]
+ReadOnly = Annotated[bool, typer.Option("--read-only", help="Refuse all writes.")]
+KeepDevice = Annotated[
+    bool,
+    typer.Option("--keep-device", help="After a power cut do not end, but answer EIO until `nestraid power-on`."),
+]
+Record = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="LOG",
+        help="Put the content, and then every write, trim and flush, in this new file for `crashtest`.",
+    ),
+]
 
 
 @app.command()
@@ -28,6 +40,9 @@ def mount(
         bool,
         typer.Option("--page-cache", help="Let Linux cache the file. mmap needs this, but the cache hides faults."),
     ] = False,
+    read_only: ReadOnly = False,
+    keep_device: KeepDevice = False,
+    record: Record = None,
     force: Force = False,
     keep: Keep = None,
     json: Json = False,
@@ -44,7 +59,7 @@ def mount(
 
     def announce(pid: int) -> None:
         status, disk = reach(directory).status(), mountpoint / "disk"
-        device = loops.attach(directory, mounts.canonical(disk)) if loop else None
+        device = loops.attach(directory, mounts.canonical(disk), read_only) if loop else None
         if json:
             where = {"disk": str(disk), "loop": device, "pid": pid}
             print_json({"layout": status.layout, "size": status.size, "state": status.state, **where})
@@ -53,7 +68,8 @@ def mount(
             print(f"Mounted {status.layout} ({format_size(status.size)}, {status.state}) as {disk}{hint}")
         sys.stdout.flush()
 
-    options = fuse.Options(page_cache, force, keep)
+    log = str(record.absolute()) if record else None
+    options = fuse.Options(page_cache, force, keep, read_only=read_only, keep_device=keep_device, record=log)
     if not background:
         fuse.mount(directory, mountpoint, options, lambda: announce(os.getpid()))
         return
@@ -62,6 +78,8 @@ def mount(
         announce(pid)
     except NestraidError:
         mounts.unmount(mountpoint)
+        if record:
+            record.unlink(missing_ok=True)
         raise
 
 
@@ -78,7 +96,9 @@ def serve(
             metavar="ADDRESS", help="The address for --port. Whoever can reach it can overwrite the array."
         ),
     ] = "127.0.0.1",
-    read_only: Annotated[bool, typer.Option("--read-only", help="Refuse all writes.")] = False,
+    read_only: ReadOnly = False,
+    keep_device: KeepDevice = False,
+    record: Record = None,
     force: Force = False,
     keep: Keep = None,
     json: Json = False,
@@ -89,6 +109,7 @@ def serve(
     """
     from nestraid.array import Array
     from nestraid.nbd import server
+    from nestraid_fuse.mount import recorded
 
     if (socket is None) == (port is None):
         raise UsageError("give either --socket PATH or --port N")
@@ -104,12 +125,36 @@ def serve(
                 print(f"Serving {array.layout} ({format_size(array.size)}) at {uri}; Ctrl-C stops")
             sys.stdout.flush()
 
-        server.serve_until_signalled(array, listener, read_only, announce)
+        with recorded(array, record, announce) as ready:
+            server.serve_until_signalled(array, listener, read_only, ready, keep_device)
+
+
+@app.command()
+def power_on(directory: Dir, force: Force = False, keep: Keep = None, json: Json = False) -> None:
+    """Recover from a power cut. A mount or a server with --keep-device then works again.
+
+    Example: nestraid power-on demo
+    """
+    from nestraid_cli.upkeep import settled_status
+
+    with reach(directory) as array:
+        was_off = array.status().power_off
+        array.power_on(force, keep, [])
+        status = settled_status(array)
+    if array.local:
+        status = reach(directory).status()
+    if json:
+        print_json(status)
+    else:
+        hint = "; no mount or server has it, so start one" * bool(array.local)
+        print(
+            f"The power is {'on again' if was_off else 'on already'}, and {status.layout} is {status.state}{hint}"
+        )
 
 
 @app.command()
 def unmount(mountpoint: Mountpoint, json: Json = False) -> None:
-    """Unmount, and wait until the array is closed.
+    """Unmount, and wait until the array is closed. This also clears up after a power cut.
 
     Example: nestraid unmount mnt
     """

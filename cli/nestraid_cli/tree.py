@@ -1,17 +1,22 @@
 """An array's status as a tree, and its summary."""
 
+import enum
+import fnmatch
 import itertools
 from collections import defaultdict
+from collections.abc import Sequence
 
 from rich.console import Console
 from rich.text import Text
 from rich.tree import Tree
 
+from nestraid.faults.model import Fault
 from nestraid.layout.tree import TOP
 from nestraid.units import format_size
 from nestraid.upkeep.status import GroupStatus, MemberStatus, Status
 from nestraid_bench.report import drive_in_words
 from nestraid_cli.common import counted
+from nestraid_cli.sentences import fault_in_words
 
 Rates = dict[str, tuple[float, float]]
 """The bytes a second that each disk reads and writes."""
@@ -25,21 +30,56 @@ def _state(state: str) -> Text:
     return Text(state, _COLOURS.get(state, "bold red"))
 
 
-def _notes(node: MemberStatus | GroupStatus) -> list[str]:
+def _is_on(fault: Fault, node: str) -> bool:
+    if "*" not in fault.node:
+        return fault.node == node
+    return fault.node.count(".") == node.count(".") and fnmatch.fnmatchcase(node, fault.node)
+
+
+def _notes(node: MemberStatus | GroupStatus, faults: Sequence[Fault]) -> list[str]:
+    planted = [f"fault {fault.id}" for fault in faults if _is_on(fault, node.node)]
     if isinstance(node, GroupStatus):
-        return []
+        return planted
     notes = [
         f"{format_size(node.stale_bytes)} to rebuild" if node.state in ("stale", "rebuilding") else "",
         f"{format_size(node.unreadable_bytes)} unreadable" if node.unreadable_bytes else "",
         "a distributed spare stands in" if node.spared else "",
     ]
-    return [note for note in notes if note]
+    return [note for note in notes if note] + planted
 
 
-def tree_of(status: Status, rates: Rates | None = None, lines: int = _MOST_LINES) -> Tree:
-    """Where it takes more than `lines`, healthy groups are folded, and neighbours that are alike share a line."""
+class _Folding(enum.IntEnum):
+    """Each step saves more lines, and includes those before it."""
+
+    NONE = 0
+    QUIET_GROUPS = 1
+    """A group in which nothing is going on is shown without its members."""
+    NEIGHBOURS = 2
+    """Neighbours that are alike share a line."""
+    TROUBLE_ONLY = 3
+
+
+def tree_of(
+    status: Status, rates: Rates | None = None, lines: int = _MOST_LINES, faults: Sequence[Fault] = ()
+) -> Tree:
+    """Fold no more than it takes to fit `lines`. Disks that are not optimal, or have errors or faults, stay."""
+    for folding in _Folding:
+        tree = _folded(status, rates, faults, folding)
+        if height_of(tree) <= lines:
+            break
+    return tree
+
+
+def height_of(tree: Tree) -> int:
+    return 1 + sum(map(height_of, tree.children))
+
+
+def _folded(status: Status, rates: Rates | None, faults: Sequence[Fault], folding: _Folding) -> Tree:
     nodes: list[MemberStatus | GroupStatus] = [*status.groups[1:], *status.members]
-    members, fold = defaultdict(list), len(nodes) >= lines
+    members = defaultdict(list)
+    notes = {node.node: _notes(node, faults) for node in nodes}
+    noted = {name.rsplit(".", up)[0] for name in notes if notes[name] for up in range(1, name.count(".") + 1)}
+    """The groups above a node that has notes."""
     for node in sorted(nodes, key=lambda node: int(node.node.rpartition(".")[2])):
         members[node.node.rpartition(".")[0] or TOP].append(node)
     sums: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0, 0])
@@ -52,19 +92,26 @@ def tree_of(status: Status, rates: Rates | None = None, lines: int = _MOST_LINES
         read, written, errors = (sum(sums[name][index] for name in names) for index in range(3))
         notes = notes + [f"errors: {errors:.0f}"] * bool(errors)
         flow = f"  read {format_size(read)}/s, write {format_size(written)}/s" if rates else ""
-        return Text.assemble(f"{head}  ", _state(state), *(f", {note}" for note in notes), (flow, "dim"))
+        parts = f"{head}  ", _state(state), "".join(f", {note}" for note in notes), Text(flow, "dim")
+        return Text.assemble(*parts, no_wrap=True, overflow="ellipsis") if rates else Text.assemble(*parts)
+
+    def is_quiet(node: MemberStatus | GroupStatus) -> bool:
+        return node.state in ("optimal", "failed") and not sums[node.node][2] and node.node not in noted
 
     def likeness(node: MemberStatus | GroupStatus) -> object:
-        quiet = node.state in ("optimal", "failed") and not sums[node.node][2]
-        return (node.state, _notes(node)) if fold and (quiet or isinstance(node, MemberStatus)) else node.node
+        shares_a_line = folding >= _Folding.NEIGHBOURS and (is_quiet(node) or isinstance(node, MemberStatus))
+        return (node.state, notes[node.node]) if shares_a_line else node.node
 
     def grow(branch: Tree, name: str) -> None:
-        for key, alike in itertools.groupby(members[name], likeness):
+        for _, alike in itertools.groupby(members[name], likeness):
             first, *rest = run = list(alike)
+            is_well = first.state == "optimal" and all(map(is_quiet, run)) and not notes[first.node]
+            if is_well and folding >= _Folding.TROUBLE_ONLY:
+                continue
             head = first.node + (f" to {rest[-1].node}" if rest else "")
             head += f"  {first.kind}" if isinstance(first, GroupStatus) else ""
-            twig = branch.add(label(head, first.state, _notes(first), [node.node for node in run]))
-            if key == first.node:
+            twig = branch.add(label(head, first.state, notes[first.node], [node.node for node in run]))
+            if folding is _Folding.NONE or not is_quiet(first):
                 grow(twig, first.node)
 
     grow(root := Tree(label(f"{status.layout}  {format_size(status.size)}", status.state, [], [TOP])), TOP)
@@ -80,6 +127,8 @@ def summary(status: Status) -> list[Text]:
     features += ["checksums"] * status.checksums
     features += ["running" if status.running else "stopped uncleanly" if status.unclean else "stopped"]
     lines = [Text(", ".join(features))]
+    if status.power_off:
+        lines.append(Text("The power is off; `nestraid power-on` or the next mount recovers the array", "bold red"))
     if status.drive:
         lines.append(Text(f"Timing: {drive_in_words(status.drive)}"))
     if status.tolerates:
@@ -103,11 +152,13 @@ def summary(status: Status) -> list[Text]:
     return lines + [Text(f"Warning: {warning}", "yellow") for warning in getattr(status, "warnings", ())]
 
 
-def show(status: Status) -> None:
+def show(status: Status, faults: Sequence[Fault] = ()) -> None:
     console = Console(highlight=False, soft_wrap=True)
-    console.print(tree_of(status))
+    console.print(tree_of(status, faults=faults))
     console.print(*summary(status), sep="\n")
     for offset, length in status.lost[:_LOST_SHOWN]:
         print(f"  {length} bytes at offset {offset}")
     if len(status.lost) > _LOST_SHOWN:
         print(f"  and {len(status.lost) - _LOST_SHOWN:,} more ranges; --json lists them")
+    for fault in faults:
+        console.print(Text(fault_in_words(fault), "magenta"))

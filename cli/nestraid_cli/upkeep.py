@@ -110,11 +110,9 @@ def readd(directory: Dir, nodes: Nodes, force: Force = False, keep: Keep = None,
 
     Example: nestraid readd demo 1.2
     """
-    from nestraid.array import Array
-
     with reach(directory, force, keep) as array:
         if (status := array.status()).unclean and not status.running:  # The resync needs these disks.
-            array.local = Array.open(directory, force=force, keep=keep, readd=nodes)
+            array.power_on(force, keep, nodes)
         else:
             array.call(type(None), "readd", *nodes)
         _report_change(array, f"Put back {', '.join(nodes)}", json)

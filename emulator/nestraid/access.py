@@ -66,6 +66,13 @@ class Access:
     def _adopted(self) -> bool:
         return os.path.isfile(self.directory / ADOPTED_FILE)
 
+    def power_on(self, force: bool, keep: str | None, readd: list[str]) -> None:
+        """Recover from a power cut: in the process that has kept the array, or else by opening it here."""
+        try:
+            client.call(self.directory, "power_on", [], {"force": force, "keep": keep, "readd": readd})
+        except client.NotRunning:
+            self.local = Array.open(self.directory, force=force, keep=keep, readd=readd)
+
     def status(self) -> Status:
         """Return the status without opening a stopped array."""
         if self.local:
@@ -80,19 +87,24 @@ class Access:
             return msgspec.convert(reply, AdoptedStatus)
         return msgspec.convert(reply, Status)
 
+    def planted(self) -> list[Fault]:
+        """Return the faults, without opening a stopped array."""
+        if self.local:
+            return self.local.faults()
+        try:
+            return msgspec.convert(client.call(self.directory, "faults", [], {}), list[Fault])
+        except client.NotRunning:
+            return [] if self._adopted else [fault.public() for fault in store.load(self.directory).faults]
+
     def faults(self) -> tuple[list[Fault], dict[str, list[str]]]:
         """Return the faults and the failure domains, without opening a stopped array."""
-        if self.local:
-            return self.local.faults(), self.local.domains()
         try:
-            faults, domains = (client.call(self.directory, method, [], {}) for method in ("faults", "domains"))
+            domains = self.local.domains() if self.local else client.call(self.directory, "domains", [], {})
         except client.NotRunning:
             if self._adopted:
                 return [], {}
-            stored = store.load(self.directory)
-            strings = Layout(parse(self.status().layout)).strings
-            return [fault.public() for fault in stored.faults], strings | stored.domains
-        return msgspec.convert(faults, list[Fault]), domains
+            domains = Layout(parse(self.status().layout)).strings | store.load(self.directory).domains
+        return self.planted(), domains
 
     def import_file(self, path: Path, progress: Progress) -> ImageReport:
         """Copy a raw image, or for `-` standard input, to the start of the array."""

@@ -2,6 +2,8 @@
 
 import atexit
 import contextlib
+import dataclasses
+import functools
 import operator
 import os
 import threading
@@ -13,27 +15,32 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
 from nestraid import session
 from nestraid.backend import Backend
 from nestraid.control.server import ControlServer
+from nestraid.devices.device import Bytes
 from nestraid.devices.drive import Drive
 from nestraid.devices.remote import keeping_connections
 from nestraid.environment import Environment, Progress, log, no_progress
 from nestraid.errors import NestraidError, UsageError, describe
+from nestraid.eventfile import EventFile
 from nestraid.faults.model import Fault
 from nestraid.layout.codefile import split_remotes
 from nestraid.meta.config import ADOPTED_FILE, configure
 from nestraid.session import Session
-from nestraid.upkeep import files
+from nestraid.upkeep import files, image
 from nestraid.upkeep.image import ImageReport
 from nestraid.upkeep.rebuild import RebuildReport
 from nestraid.upkeep.scrub import ScrubReport
 from nestraid.upkeep.status import Status
+from nestraid.writelog.recording import Recording
 from nestraid_kernels.combiner import Buffer, as_bytes
 
 REMOTE_METHODS = (
     *("status", "fail", "replace", "readd", "rebuild", "scrub", "import_image", "export_image"),
     *("inject", "faults", "clear_fault", "define_domain", "domains", "traffic", "renew"),
+    *("power_on", "record", "mark", "stop_recording"),
 )
 _FORMER_NAMES = ("tick", "pacer", "renew", "end_waits", "traffic")
 """They belong to the backend, and still work on an `Array`."""
+_RECORDING = "recording"
 
 
 class _Refusing:
@@ -56,6 +63,10 @@ class Array:
     ) -> None:
         self.path, self._close_lock = path, threading.Lock()
         self._backend: Backend
+        self._closed = False
+        self._recording: Recording | None = None
+        self._environment = _with_event_file(environment, path) if environment.background else environment
+        self._session_resources = contextlib.ExitStack()
         with keeping_connections(), contextlib.ExitStack() as stack:
             if os.path.isfile(path / ADOPTED_FILE):
                 from nestraid.adopted import Adopted
@@ -63,7 +74,9 @@ class Array:
                 self._backend = adopted = Adopted(path, stack, force)
                 self._session = cast(Session, _Refusing(UsageError, adopted.why_read_only))
             else:
-                self._backend = self._session = Session(path, stack, environment, force, keep, readd)
+                stack.enter_context(files.held_directory(path))
+                stack.callback(self._stop_session)
+                self._start_session(force, keep, readd)
             self.size, self.layout, self.read_only = (
                 self._backend.size,
                 self._backend.layout,
@@ -79,6 +92,24 @@ class Array:
         atexit.register(self.close)
         _arrays.add(self)
 
+    def _start_session(self, force: bool, keep: str | None, readd: Sequence[str]) -> None:
+        with keeping_connections(), contextlib.ExitStack() as stack:
+            opened = Session(self.path, stack, self._environment, force, keep, readd)
+            if self._recording:
+                opened.engine.divert(_RECORDING)
+            self._backend = self._session = opened
+            self._session_resources = stack.pop_all()
+
+    def _stop_session(self) -> None:
+        flushed = False
+        try:
+            self._session_resources.close()
+            flushed = bool(self._recording) and not self._session.power_off
+        finally:
+            if recording := self._recording:
+                self._recording = None
+                recording.end(flushed)
+
     def _caller(self, name: str) -> Any:
         return lambda *args, **kwargs: getattr(self, name)(*args, **kwargs)
 
@@ -93,7 +124,7 @@ class Array:
         """In a forked child. It shares the parent's files but not its locks or its state, so it may do nothing."""
         message = f"the array in {self.path} was opened by another process, before a fork; only that one can use it"
         self._backend = self._session = cast(Session, _Refusing(NestraidError, message))
-        self._close_lock = threading.Lock()
+        self._close_lock, self._recording, self._closed = threading.Lock(), None, True
         _inherited.append(self._resources.pop_all())  # Neither run nor collected: that would close the array.
 
     @classmethod
@@ -156,6 +187,7 @@ class Array:
         """Flush, mark the array clean, and release it. A rebuild under way resumes at the next opening."""
         with self._close_lock:
             atexit.unregister(self.close)
+            self._closed = True
             self._resources.close()
 
     def _check_range(self, offset: int, length: int) -> None:
@@ -180,15 +212,88 @@ class Array:
         memory, offset, engine = as_bytes(data), operator.index(offset), self._session.engine
         if not 0 <= offset <= self.size - (length := len(memory)):
             self._check_range(offset, length)
+        if recording := self._recording:
+            recording.change(offset, length, memory, functools.partial(self._write, offset, memory))
+            return
         engine.transfer(True, offset, length, engine.address_of(memory))
+        if recording := self._recording:  # It has begun meanwhile, and may have copied the range before this.
+            recording.note(offset, offset + length)
+
+    def _write(self, offset: int, memory: Bytes) -> None:
+        engine = self._session.engine
+        engine.transfer(True, offset, len(memory), engine.address_of(memory))
 
     def trim(self, offset: int, length: int, *, keep_space: bool = False) -> None:
         """Make a range zeros, and give its space in the member files back unless `keep_space` is set."""
         self._check_range(offset := operator.index(offset), length := operator.index(length))
+        if recording := self._recording:
+            recording.change(offset, length, None, lambda: self._session.trim(offset, length, keep_space))
+            return
         self._session.trim(offset, length, keep_space)
+        if recording := self._recording:
+            recording.note(offset, offset + length)
 
     def flush(self) -> None:
-        self._backend.flush()
+        if recording := self._recording:
+            recording.flush(lambda: self._backend.flush())
+        else:
+            self._backend.flush()
+
+    def record(self, log: str | os.PathLike[str]) -> None:
+        """Write the array's content to the new file `log`, and from now on every write, trim and flush."""
+        with self._close_lock:
+            session = self._session
+            if self._recording:
+                raise UsageError(f"the array is being recorded already, to {self._recording.path}")
+            if session.engine.members.damage.lost_bytes():
+                raise NestraidError(
+                    "the array has lost data, so its content cannot be recorded; overwrite that first"
+                )
+            recording = Recording(
+                Path(log).absolute(), session.engine.config, self._environment, lambda: self._backend
+            )
+            with recording.holding_all():
+                self._recording = recording
+                try:
+                    session.engine.divert(_RECORDING)
+                    recording.log_start(session.next_data)
+                except BaseException:
+                    self._recording = None
+                    session.engine.undivert(_RECORDING)
+                    recording.discard()
+                    raise
+
+    def mark(self, name: str) -> None:
+        """Add a named point to the recording."""
+        self._current_recording().mark(name)
+        self._environment.emit("mark", name=name)
+
+    def stop_recording(self) -> None:
+        """End the recording, as closing the array does too."""
+        with self._close_lock:
+            recording, self._recording = self._current_recording(), None
+            self._session.engine.undivert(_RECORDING)
+            recording.end()
+            recording.check()
+
+    def _current_recording(self) -> Recording:
+        if not (recording := self._recording):
+            raise UsageError(f"{self.path} is not being recorded; mount or serve it with --record LOG")
+        return recording
+
+    def power_on(self, *, force: bool = False, keep: str | None = None, readd: Sequence[str] = ()) -> None:
+        """After a power cut, recover as `open` does, and work again. If the power is on, nothing happens."""
+        with self._close_lock:
+            if self.running:
+                return
+            if self._closed:
+                raise NestraidError(f"the array in {self.path} is closed")
+            self._session_resources.close()
+            recording = self._recording
+            with recording.holding_all() if recording else contextlib.nullcontext():
+                self._start_session(force, keep, [readd] if isinstance(readd, str) else readd)
+                if recording:
+                    recording.log_power_cut()
 
     def fail(self, *nodes: str) -> None:
         """Take disks or whole groups out of service. A hot spare steps in and rebuilds by itself."""
@@ -237,7 +342,23 @@ class Array:
 
     def import_image(self, fd: int, *, progress: Progress = no_progress) -> ImageReport:
         """Copy what the file descriptor gives to the start of the array."""
-        return self._session.import_image(fd, progress)
+        if not (recording := self._recording):
+            return self._session.import_image(fd, progress)
+        noted = 0
+
+        def noting(done: int, total: int) -> None:
+            nonlocal noted
+            recording.note(noted, done)
+            noted = done
+            progress(done, total)
+
+        try:
+            report = self._session.import_image(fd, noting)
+        except BaseException:
+            recording.note(noted, noted + image.BLOCK_BYTES)
+            raise
+        self.flush()
+        return report
 
     def export_image(self, fd: int, *, skip_lost: bool = False, progress: Progress = no_progress) -> ImageReport:
         """Write the array's content to a file descriptor; with `skip_lost`, zeros for what is lost."""
@@ -273,6 +394,17 @@ class Array:
     def may_stall(self) -> bool:
         """Whether a fault, a remote or a modelled drive may hold a request up for long."""
         return self._backend.may_stall
+
+
+def _with_event_file(environment: Environment, directory: Path) -> Environment:
+    file = EventFile(directory)
+
+    def on_event(event: dict[str, Any]) -> None:
+        file.append(event)
+        if environment.on_event:
+            environment.on_event(event)
+
+    return dataclasses.replace(environment, on_event=on_event)
 
 
 _arrays: weakref.WeakSet[Array] = weakref.WeakSet()

@@ -7,7 +7,10 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nestraid.devices.device import Medium
 
 Progress = Callable[[int, int], None]
 """Called with the bytes done and the bytes in all. An exception from it stops the work."""
@@ -58,6 +61,8 @@ class Environment:
     on_event: Callable[[dict[str, Any]], None] | None = None
     direct: bool = False
     """Whether aligned transfers go round the host's page cache."""
+    wrap_member: Callable[[str, "Medium"], "Medium"] | None = None
+    """Given the name and the file of each disk that an array opens with, returns what is to stand for the file."""
     latest: deque[dict[str, Any]] = field(default_factory=lambda: deque(maxlen=_LATEST), init=False)
     """The last events, each with its time of day."""
 

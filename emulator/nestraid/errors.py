@@ -44,7 +44,9 @@ class PowerCut(OSError):
     """An injected power cut has stopped the array."""
 
     def __init__(self, *_: object) -> None:
-        super().__init__(errno.EIO, "a power cut has stopped the array; close it and open it again")
+        super().__init__(
+            errno.EIO, "a power cut has stopped the array; run `nestraid power-on DIR`, or open it again"
+        )
 
 
 def choose(word: str, choices: Iterable[str], what: str) -> None:

@@ -4,7 +4,6 @@ import contextlib
 import copy
 import ctypes
 import functools
-import os
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -76,15 +75,18 @@ class Session(Backend):
         keep: str | None,
         readd: Sequence[str],
     ) -> None:
-        """Whatever is pushed on the stack is undone when the array closes, or fails to open."""
+        """The caller holds the directory. What is pushed on the stack is undone at the close, or if this fails."""
         super().__init__(path)
-        home = os.fstat(stack.enter_context(files.held_directory(path))).st_ino
+        home = path.stat().st_ino
         faults, assembly = store.load(path), assemble(scan(path), str(path), home, keep)
         config, record, disks = (
             assembly.config,
             assembly.record,
             stack.enter_context(files.open_members(path, assembly)),
         )
+        if wrap := environment.wrap_member:
+            for name, disk in disks.items():
+                disk.file = disk.cache = disk.device = wrap(name, disk.file)
         state = opening_state(
             assembly, faults.away(), record.held.keys() - (held := heldfile.load(path, record.held_id)).keys()
         )
@@ -102,6 +104,7 @@ class Session(Backend):
         self._keeper = Keeper(engine, self._media, self._returns, self._rebuilder, self._board.tick)
         self._recover(assembly, force, readd)
         stack.callback(self._stop)
+        self._board.note_power_on()
         if environment.background:
             self._keeper.start()
 
@@ -140,7 +143,7 @@ class Session(Backend):
         with members.mutex:
             try:
                 with contextlib.suppress(PowerCut):
-                    if not self._halted and (members.record.dirty or members.lag):
+                    if not self.power_off and (members.record.dirty or members.lag):
                         engine.marks.clear_all()
                         members.commit(dirty=False)
             finally:
@@ -148,7 +151,7 @@ class Session(Backend):
                 self._board.save(always=bool(self._board.faults()))
 
     @property
-    def _halted(self) -> bool:
+    def power_off(self) -> bool:
         return self.engine.locks.refusal is PowerCut
 
     @property
@@ -166,6 +169,18 @@ class Session(Backend):
 
     def read_into(self, offset: int, buffer: Bytes) -> None:
         self.engine.transfer(False, offset, len(buffer), self.engine.address_of(buffer))
+
+    def next_data(self, offset: int) -> int:
+        """Return an offset up to which the array, if it has lost nothing, holds only zeros from `offset` on."""
+        config = self.engine.config
+        while offset < self.size:
+            (_, cells), zone_start, zone_end = config.addresses(config.tree.top).zone_at(offset)
+            row = (offset - zone_start) // (cells * config.chunk)
+            found = zone_start + cells * self.engine.next_data(config.tree.top.bands, row * config.chunk)
+            if found < zone_end:
+                return max(offset, found)
+            offset = zone_end
+        return offset
 
     def trim(self, offset: int, length: int, keep_space: bool) -> None:
         trim(self.engine, offset, length, keep_space)
@@ -242,7 +257,7 @@ class Session(Backend):
     @_interruptible
     def inject(self, node: str, kind: str, options: dict[str, Any]) -> Fault:
         fault = self._board.inject(node, kind, options)
-        if not self._halted:
+        if not self.power_off:
             self._media.use_spares()
         return fault
 
@@ -279,7 +294,7 @@ class Session(Backend):
             if self.pacer and (sums := self.pacer.service(number)):
                 member.service, member.rebuild_service = copy.deepcopy(sums)
         done, total = self._rebuilder.progress()
-        report.running, report.unclean = self.running, self._halted
+        report.running, report.unclean, report.power_off = self.running, self.power_off, self.power_off
         report.rebuild_progress = done / total if total else None
         report.events = list(self.engine.environment.latest)
         if done and (current := self._rebuilder.current):
@@ -291,8 +306,10 @@ class Session(Backend):
 def stopped_status(path: Path) -> Status:
     """Return the status that the superblocks give. Nothing is locked or written."""
     assembly = assemble(scan(path), str(path), path.stat().st_ino)
-    damage = DamageMap.of(assembly.config, opening_state(assembly, store.load(path).away()))
+    faults = store.load(path)
+    damage = DamageMap.of(assembly.config, opening_state(assembly, faults.away()))
     paths = {name: str(path / file.name) for name, file in assembly.files.items()}
     report = status.describe(damage, assembly.record.held, path, paths)
     report.unclean = assembly.record.dirty
+    report.power_off = faults.power_off and faults.array_id == assembly.config.array_id
     return report

@@ -1,5 +1,6 @@
 """A loop device over a mount's file. A note in the array's directory says which one is ours."""
 
+import contextlib
 import os
 import shutil
 import subprocess
@@ -36,17 +37,18 @@ def _losetup(*arguments: str | Path) -> str:
     return result.stdout.strip()
 
 
-def attach(directory: Path, disk: Path) -> str:
-    device = _losetup("--find", "--show", "--partscan", disk.absolute())
+def attach(directory: Path, disk: Path, read_only: bool = False) -> str:
+    device = _losetup("--find", "--show", "--partscan", *["--read-only"] * read_only, disk.absolute())
     (directory / NOTE).write_text(device)
     return device
 
 
 def devices_over(disk: Path) -> list[str]:
-    found = []
+    # In a dead mount, Linux takes the file for deleted as soon as it looks for it again.
+    found, names = [], (os.fsencode(disk), os.fsencode(disk) + b" (deleted)")
     for backing in sorted(_BLOCK.glob("loop*/loop/backing_file")):
         try:
-            if backing.read_bytes().removesuffix(b"\n") == os.fsencode(disk):
+            if backing.read_bytes().removesuffix(b"\n") in names:
                 found.append(f"/dev/{backing.parts[-3]}")
         except OSError:
             continue  # It was detached just now.
@@ -66,10 +68,27 @@ def _user_of(device: str) -> str | None:
     return None
 
 
+def _ours(directory: Path) -> str | None:
+    return (directory / NOTE).read_text() if (directory / NOTE).exists() else None
+
+
+def abandon(directory: Path, disk: Path) -> None:
+    """Detach our loop device from a dead mount. If it is in use, Linux does that when its last user has gone."""
+    if (device := _ours(directory)) and device in devices_over(disk):
+        _losetup("--detach", device)
+        (directory / NOTE).unlink()
+
+
+def drop_caches(disk: Path) -> None:
+    """Have Linux forget what it has cached of a mount's file, and of the loop devices over that."""
+    for path in (str(disk), *devices_over(disk)):
+        with contextlib.suppress(OSError), open(path, "rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def release(directory: Path, disk: Path) -> None:
     """Detach our loop device, or say what stands in the way of unmounting."""
-    ours = (directory / NOTE).read_text() if (directory / NOTE).exists() else None
-    devices = devices_over(disk)
+    ours, devices = _ours(directory), devices_over(disk)
     for device in devices:
         if user := _user_of(device):
             raise NestraidError(f"{device} is in use by {user}; release that first")
@@ -77,4 +96,4 @@ def release(directory: Path, disk: Path) -> None:
             raise NestraidError(f"{device} is attached to {disk}; detach it with `losetup -d {device}` first")
     for device in devices:
         _losetup("--detach", device)
-    (directory / NOTE).unlink(missing_ok=True)
+        (directory / NOTE).unlink(missing_ok=True)

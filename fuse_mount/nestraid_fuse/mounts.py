@@ -1,5 +1,6 @@
 """Mountpoints: whether one will do, what is mounted there, and unmounting."""
 
+import contextlib
 import errno
 import importlib.util
 import os
@@ -12,11 +13,12 @@ from urllib.parse import quote_from_bytes, unquote_to_bytes
 
 from nestraid import mountinfo
 from nestraid.errors import ArrayBusy, NestraidError, UsageError
+from nestraid.faults import store
 from nestraid.upkeep.files import held_directory
 from nestraid_fuse import loop
 
 SUBTYPE = "nestraid"
-_CLOSE_SECONDS = 600
+_CLOSE_SECONDS, _END_SECONDS = 600, 3
 _UNMOUNT_TRIES = 10
 
 
@@ -90,19 +92,42 @@ def detach(mountpoint: Path, lazy: bool) -> None:
 
 
 def check_mountpoint(mountpoint: Path, directory: Path) -> None:
-    """Refuse a mountpoint that will not do. A dead mount of ours is cleared."""
+    """Refuse a mountpoint that will not do. A dead mount of ours will, after `clear_dead_mounts`."""
     if gap := fuse_gap():
         raise NestraidError(gap)
+    _wait_for_end_after_cut(directory)
     if other := mounted_array(mountpoint):
         if not is_dead(mountpoint):
-            raise NestraidError(f"{other} is mounted at {mountpoint} already; unmount it first")
-        detach(mountpoint, lazy=True)
-    if not mountpoint.is_dir():
+            cure = "run `nestraid power-on`, or unmount it" if _power_is_off(other) else "unmount it first"
+            raise NestraidError(f"{other} is mounted at {mountpoint} already; {cure}")
+    elif not mountpoint.is_dir():
         cause = "is not a directory" if mountpoint.exists() else "does not exist; make it with mkdir"
         raise UsageError(f"the mountpoint {mountpoint} {cause}")
     files = [directory, *(directory.iterdir() if directory.is_dir() else ())]
     if any(canonical(file).is_relative_to(mountpoint) for file in files if file == directory or not file.is_dir()):
         raise UsageError(f"a mount at {mountpoint} would cover the array's own files; choose another mountpoint")
+
+
+def clear_dead_mounts(mountpoint: Path, directory: Path) -> None:
+    """Remove the dead mounts at a mountpoint, and those of an array, each with its loop device."""
+    for at, source in _mount_table().items():
+        if source and (at == mountpoint or source == directory) and is_dead(at):
+            loop.abandon(source, at / "disk")
+            detach(at, lazy=True)
+
+
+def _power_is_off(directory: Path) -> bool:
+    try:
+        return store.load(directory).power_off
+    except (NestraidError, OSError):
+        return False
+
+
+def _wait_for_end_after_cut(directory: Path) -> None:
+    """A mount takes a moment to end after a power cut, unless it keeps its device and does not end at all."""
+    if _power_is_off(directory):
+        with contextlib.suppress(ArrayBusy):
+            wait_until_free(directory, _END_SECONDS)
 
 
 def unmount(mountpoint: Path) -> Path:
@@ -111,23 +136,24 @@ def unmount(mountpoint: Path) -> Path:
     directory = mounted_array(mountpoint)
     if not directory:
         raise UsageError(f"no array is mounted at {mountpoint}")
-    dead = is_dead(mountpoint)
     loop.release(directory, mountpoint / "disk")
     for tries_left in reversed(range(_UNMOUNT_TRIES)):  # Linux lets go of a loop device's file a moment later.
         try:
-            detach(mountpoint, lazy=dead)
+            detach(mountpoint, lazy=(dead := is_dead(mountpoint)))
             break
         except NestraidError:
             if not tries_left:
                 raise
             time.sleep(0.1)
-    if not dead:
+    if dead:  # By now another mount may hold the array.
+        _wait_for_end_after_cut(directory)
+    else:
         wait_until_free(directory)
     return directory
 
 
-def wait_until_free(directory: Path) -> None:
-    deadline = time.monotonic() + _CLOSE_SECONDS
+def wait_until_free(directory: Path, seconds: float = _CLOSE_SECONDS) -> None:
+    deadline = time.monotonic() + seconds
     while directory.is_dir():
         try:
             with held_directory(directory):

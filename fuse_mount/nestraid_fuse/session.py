@@ -5,6 +5,7 @@ import signal
 import threading
 from collections.abc import Callable
 from pathlib import Path
+from typing import Literal
 
 import pyfuse3
 import trio
@@ -26,15 +27,20 @@ def serve(
     on_ready: Callable[[], None],
     on_signal: Callable[[], None],
     page_cache: bool = False,
+    *,
+    read_only: bool = False,
+    when_stopped: Literal["unmount", "leave-dead", "go-on"] = "unmount",
 ) -> None:
     """Mount until unmounted, signalled, or the array stops running. Call it in the main thread.
 
     `on_signal` must end the requests that hang. It runs in a thread, after the mount stops taking new ones.
+    `when_stopped` says what follows when the array stops running. A mount that is left dead keeps its place, and
+    refuses every call, so that no program takes the directory under it for the array.
     """
     with contextlib.suppress(OSError):
         array.read(0, 1)  # Load the kernels now, so that the first request does not wait for them.
     options = {"default_permissions", f"subtype={SUBTYPE}", f"fsname={source_name(directory)}"}
-    options |= {"ro"} if array.read_only else set()
+    options |= {"ro"} if read_only or array.read_only else set()
     signalled = threading.Event()
     handlers = {number: signal.getsignal(number) for number in _SIGNALS}
     for number, handler in handlers.items():
@@ -57,7 +63,7 @@ def serve(
         except Exception as error:
             failures.append(error)
         refused = False
-        while array.running and not failures:
+        while (array.running or when_stopped == "go-on") and not failures:
             await trio.sleep(_POLL_SECONDS)
             if signalled.is_set():
                 signalled.clear()
@@ -83,7 +89,7 @@ def serve(
             if failures:
                 raise failures[0]
         finally:
-            pyfuse3.close(unmount=True)
+            pyfuse3.close(unmount=array.running or when_stopped != "leave-dead" or bool(failures))
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)

@@ -4,18 +4,21 @@ import select
 import signal
 import subprocess
 import sys
+import termios
 
+import pytest
 from rich.console import Console
 
 from nestraid import Array
+from nestraid_cli.sentences import SENTENCES, event_in_words
 from nestraid_cli.watch import frame, rates_between
 from support import K, fill
 
 
-def screen(array, before, height):
-    console, status = Console(width=100, height=height, color_system=None), array.status()
+def screen(array, before, height, width=100):
+    console, status = Console(width=width, height=height, color_system=None), array.status()
     with console.capture() as captured:
-        console.print(frame(status, array.faults(), rates_between(before, status, 1), height))
+        console.print(frame(status, array.faults(), rates_between(before, status, 1), height, width))
     return captured.get()
 
 
@@ -35,10 +38,55 @@ def test_the_view_shows_states_rates_faults_progress_events_and_the_margin(make)
         "slow on 2.0",
         "6% done",
         " left",
-        "disk-replaced",
+        "Disk 1.2 was replaced",
         "2 more disks",
     ):
         assert part in text
+
+
+def test_every_disk_of_a_small_nested_array_shows_at_80_by_24(make):
+    array = make("5x5:3x4", stripes=256, chunk=64 * K, spares=1)
+    before = array.status()
+    text = screen(array, before, 24, 80)
+    assert all(f" {member.node}  optimal" in text for member in before.members)
+    fill(array)
+    for node in ("2.0", "2.1", "2.2", "2.3"):
+        array.inject(node, "slow", latency="1us")
+    array.fail("0.1")
+    array.start_rebuild(unit="1M")
+    array.tick()
+    lines = screen(array, before, 24, 80).splitlines()
+    assert len(lines) <= 24 and max(map(len, lines)) <= 80
+    for part in (
+        "0.1  rebuilding",
+        "2.3  optimal, fault 4",
+        "1  raid5:4  optimal",
+        "and 2 more faults",
+        "0.1 began",
+    ):
+        assert any(part in line for line in lines), part
+    assert not any("1.0  optimal" in line for line in lines)
+
+
+def test_each_event_has_a_sentence(make):
+    events = []
+    array = make("6:4", events=events, spares=1)
+    fill(array)
+    array.inject("array", "latent")
+    array.inject("array", "corrupt", offset="64K")
+    array.read(0, 1)
+    array.scrub(repair=True)
+    array.inject("1", "dropout")
+    array.clear_fault()
+    array.fail("2")
+    array.rebuild()
+    array.write(0, b"x")
+    array.inject("array", "power-cut")
+    array.power_on()
+    assert len({event["event"] for event in events}) >= 15
+    for event in events:
+        assert event_in_words(event) == SENTENCES[event["event"]](event)
+    assert event_in_words({"time": 1, "event": "disk-sang", "node": "1"}) == "Disk sang: node 1"
 
 
 def test_thousands_of_disks_fit_a_screen(scratch):
@@ -50,7 +98,8 @@ def test_thousands_of_disks_fit_a_screen(scratch):
         assert part in text
 
 
-def test_watch_follows_a_running_array_until_ctrl_c(scratch):
+@pytest.mark.parametrize("end", ["Ctrl-C", "q"])
+def test_watch_follows_a_running_array_to_its_end(scratch, end):
     ours, theirs = pty.openpty()
     as_in_the_background = ["sh", "-c", 'trap "" INT; exec "$@"', "sh"]
     command = [*as_in_the_background, sys.executable, "-m", "nestraid_cli", "status", scratch / "a", "--watch"]
@@ -64,18 +113,19 @@ def test_watch_follows_a_running_array_until_ctrl_c(scratch):
     environment = os.environ | {"TERM": "xterm", "LINES": "30", "COLUMNS": "100"}
     with (
         Array.create(scratch / "a", "6", "1M") as array,
-        subprocess.Popen(command, stdout=theirs, env=environment) as view,
+        subprocess.Popen(command, stdin=theirs, stdout=theirs, env=environment) as view,
     ):
         try:
             wait_for(b"2 more disks")
             array.fail("1")
             wait_for(b"1 more disk ")
         finally:
-            view.send_signal(signal.SIGINT)
+            os.write(ours, b"q") if end == "q" else view.send_signal(signal.SIGINT)
             try:
                 view.wait(30)
             finally:
                 view.kill()
+    assert termios.tcgetattr(theirs)[3] & termios.ECHO
     os.close(ours)
     os.close(theirs)
     assert view.returncode == 0

@@ -87,7 +87,7 @@ class Board:
     def inject(self, node: str, kind: str, given: dict[str, Any]) -> Fault:
         engine, members = self._engine, self._members
         options, slots = check_fault(engine.config, self._store.domains, node, kind, given)
-        at_once = not options.conditional and (kind == "corrupt" or options.offset is options.length is None)
+        at_once = not options.conditional and (kind == "corrupt" or not options.aimed)
         with self._quiet_if(kind in _POWER_KINDS or (at_once and kind == "corrupt")), engine.changing():
             names = [name for name in slots if name in members.disks]
             if slots and not names:
@@ -135,7 +135,6 @@ class Board:
         ending = [live for live in self._live.values() if fault_id in (None, live.fault.id)]
         for live in ending:
             live.over.set()
-        members = self._members
         quiet = any(live.fault.kind in ("dropout", *_POWER_KINDS) for live in ending)
         with self._quiet_if(quiet), self._engine.changing():
             away = self._store.away()
@@ -144,10 +143,7 @@ class Board:
             self.save(always=True)
             for live in ending:
                 self._environment.emit("fault-cleared", fault=live.fault.id)
-            back = away - self._store.away()
-            slots = members.state.slots.items()
-            names = [name for name, slot in slots if slot.state == "missing" and slot.media in back]
-            self._returns.bring_back(names)
+            names = self._bring_back(away)
         if names:
             self._returns.catch_up()
 
@@ -193,14 +189,27 @@ class Board:
         assert self._power
         self._engine.locks.refusal = PowerCut
         dropped, torn = self._power.cut(fault.options.seed)
-        fault.fired = 1
+        fault.fired, self._store.power_off = 1, True
         self._store.faults = [each for each in self._store.faults if each is not fault]
         self.save(always=True)
         self._environment.emit("power-cut", fault=fault.id, dropped=dropped, torn=torn)
+        self.end_waits()
+
+    def note_power_on(self) -> None:
+        """The array has been opened, and has recovered."""
+        if self._store.power_off:
+            self._store.power_off, self._unsaved = False, True
+            with contextlib.suppress(OSError):  # A full host must not keep the array from opening.
+                self.save()
+            self._environment.emit("power-on")
 
     def tick(self) -> None:
         """Take out the fellows of a disk that a fault has struck, and end the dropouts whose time is up."""
         members = self._members
+        for live in [
+            live for live in self._live.values() if live.fault.kind == "dropout" and live.fault.options.down
+        ]:
+            self._cycle(live)
         for live in [live for live in self._live.values() if live.fault.struck]:
             duration = live.fault.options.duration
             if duration is not None and self._environment.clock.now() >= live.struck_at + duration:
@@ -213,6 +222,25 @@ class Board:
                     members.retire(names, live.gone())
                     members.commit()
         self.save()
+
+    def _cycle(self, live: Live) -> None:
+        """Have the disks of a flaky dropout return when it is up, and leave when it is down, also if idle."""
+        now, fault = self._environment.clock.now(), live.fault
+        if fault.struck and not live.is_down(now):
+            with self._engine.quiet(), self._engine.changing():
+                away = self._store.away()
+                fault.struck, self._unsaved = False, True
+                self._bring_back(away)
+            self._returns.catch_up()
+        elif not fault.struck and live.is_down(now) and fault.options.spares_no_call:
+            fault.struck, fault.fired, live.struck_at, self._unsaved = True, fault.fired + 1, now, True
+
+    def _bring_back(self, were_away: set[str]) -> list[str]:
+        """Let in the media that no dropout keeps away any more, and return their slots."""
+        back, slots = were_away - self._store.away(), self._members.state.slots.items()
+        names = [name for name, slot in slots if slot.state == "missing" and slot.media in back]
+        self._returns.bring_back(names)
+        return names
 
     def end_waits(self) -> None:
         for live in self._live.values():

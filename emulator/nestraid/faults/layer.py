@@ -25,8 +25,13 @@ class Live:
         self.lock = threading.Lock()
         self.over = threading.Event()
         """Set when the fault is cleared or the array closes, which ends every wait."""
-        self.struck_at = now
+        self.began = self.struck_at = now
         self.lanes = {media: threading.Semaphore(fault.options.lanes) for media in fault.targets}
+
+    def is_down(self, now: float) -> bool:
+        """Return whether it may fire now. A flaky cycle begins with its time up, when planted or opened."""
+        up, down = self.fault.options.up, self.fault.options.down
+        return up is None or down is None or (now - self.began) % (up + down) >= up
 
     def gone(self) -> Gone:
         kind = self.fault.kind
@@ -70,7 +75,7 @@ class FaultLayer:
                 continue
             with live.lock:
                 hit = fault.targets.get(self._media, Ranges()).within(start, start + length)
-                if not hit or not fault.fires():
+                if not hit or not live.is_down(self._environment.clock.now()) or not fault.fires():
                     continue
                 rng = fault.rng()
             if fault.kind == "slow":

@@ -17,6 +17,8 @@ class Store(msgspec.Struct):
     next_id: int = 1
     faults: list[Planted] = []
     domains: dict[str, list[str]] = {}
+    power_off: bool = False
+    """From a power cut until the array has recovered from it."""
 
     def __post_init__(self) -> None:
         if unknown := {fault.kind for fault in self.faults} - KINDS.keys():

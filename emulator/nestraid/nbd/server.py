@@ -63,11 +63,16 @@ def warn_unless_loopback(address: str) -> None:
         log.warning("NBD has no authentication: whoever reaches %s can read and overwrite the array", address)
 
 
-def serve(array: Array, listener: socket.socket, read_only: bool, stop: threading.Event) -> None:
-    """Return when `stop` is set or the array has stopped, and every request taken has been answered or failed."""
+def serve(
+    array: Array, listener: socket.socket, read_only: bool, stop: threading.Event, keep_device: bool = False
+) -> None:
+    """Return when `stop` is set or the array has stopped, and every request taken has been answered or failed.
+
+    With `keep_device` it outlasts a power cut, and requests fail until the power is on again.
+    """
     clients: dict[threading.Thread, socket.socket] = {}
     try:
-        while array.running and not stop.is_set():
+        while (array.running or keep_device) and not stop.is_set():
             ready = select.poll()
             ready.register(listener, select.POLLIN)
             if not ready.poll(1000 * _POLL_SECONDS):
@@ -97,10 +102,12 @@ def serve(array: Array, listener: socket.socket, read_only: bool, stop: threadin
 
 
 @contextlib.contextmanager
-def serving_in_thread(array: Array, path: Path) -> Iterator[None]:
+def serving_in_thread(
+    array: Array, path: Path, read_only: bool = False, keep_device: bool = False
+) -> Iterator[None]:
     stop = threading.Event()
     with on_unix_socket(path) as (listener, _):
-        thread = threading.Thread(target=serve, args=(array, listener, False, stop), daemon=True)
+        thread = threading.Thread(target=serve, args=(array, listener, read_only, stop, keep_device), daemon=True)
         thread.start()
         try:
             yield
@@ -122,7 +129,7 @@ def _hang_up(client: socket.socket) -> None:
 
 
 def serve_until_signalled(
-    array: Array, listener: socket.socket, read_only: bool, on_ready: Callable[[], None]
+    array: Array, listener: socket.socket, read_only: bool, on_ready: Callable[[], None], keep_device: bool = False
 ) -> None:
     with contextlib.suppress(OSError):
         array.read(0, 1)  # Load the kernels now, so that the first request does not wait for them.
@@ -130,6 +137,6 @@ def serve_until_signalled(
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
     on_ready()
-    serve(array, listener, read_only, stop)
-    if not array.running:
+    serve(array, listener, read_only, stop, keep_device)
+    if not array.running and not keep_device:
         raise PowerCut

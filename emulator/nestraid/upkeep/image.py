@@ -15,7 +15,7 @@ from nestraid.errors import DataLoss, NestraidError, UsageError
 from nestraid.ranges import Ranges
 
 HAS_LOST_DATA = "the array has lost data; --skip-lost exports the rest, with zeros in its place"
-_BLOCK_BYTES = 8 << 20
+BLOCK_BYTES = 8 << 20
 
 
 class ImageReport(msgspec.Struct):
@@ -26,7 +26,7 @@ class ImageReport(msgspec.Struct):
 
 def _buffer(engine: Engine) -> Bytes:
     stripe = engine.config.chunk * engine.tree.cells
-    return np.empty(_BLOCK_BYTES - _BLOCK_BYTES % stripe or _BLOCK_BYTES, np.uint8)
+    return np.empty(BLOCK_BYTES - BLOCK_BYTES % stripe or BLOCK_BYTES, np.uint8)
 
 
 def _refuse_member(engine: Engine, fd: int) -> None:
@@ -89,7 +89,7 @@ def copy_out(
     buffer: Bytes | None = None,
 ) -> ImageReport:
     """Write out all that `read_into` gives, which may raise `DataLoss`. An empty regular file is written sparse."""
-    buffer = np.empty(_BLOCK_BYTES, np.uint8) if buffer is None else buffer
+    buffer = np.empty(BLOCK_BYTES, np.uint8) if buffer is None else buffer
     info, lost = os.fstat(fd), []
     sparse = stat.S_ISREG(info.st_mode) and not info.st_size and not fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_APPEND
     with open(fd, "wb", closefd=False) as target:

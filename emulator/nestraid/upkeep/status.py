@@ -83,6 +83,8 @@ class Status(msgspec.Struct):
     events: list[dict[str, Any]] = []
     """The latest, while it runs."""
     last_rebuild: RebuildReport | None = None
+    power_off: bool = False
+    """An injected power cut has stopped it, and it has not been opened or powered on since."""
 
 
 def _state(config: Config, name: str, slot: Slot, held: int) -> str:
