@@ -15,7 +15,7 @@ from nestraid import stored
 from nestraid.environment import log
 from nestraid.errors import NestraidError, UsageError, choose
 from nestraid.md.assembly import Wishes
-from nestraid.md.by_hand import Description, assemble_by_hand, describe
+from nestraid.md.by_hand import Description, assemble_by_hand, describe, pinned
 from nestraid.md.checking import Agreement, agreement
 from nestraid.md.geometry import ZONE_ORDERS
 from nestraid.md.model import MdArray, Risk
@@ -41,7 +41,7 @@ class Record(msgspec.Struct):
     accepted: list[str] = []
     """The keys of the risks that the user has accepted. A risk that arises later needs accepting anew."""
     events: dict[str, int] = {}
-    """The event count of each level when it was adopted, by its UUID."""
+    """For the UUID of each level, the lowest event count that was current when it was adopted."""
     zone_order: str | None = None
     description: Description | None = None
 
@@ -111,8 +111,9 @@ def _load(directory: Path) -> Record:
     cure = "adopt the images again"
     record = stored.load(directory / ADOPTED_FILE, Record, VERSION, cure)
     described = record.description
-    if record.zone_order not in (None, *ZONE_ORDERS.values()) or (
-        described and len(described.data_offsets) != len(record.images)
+    per_role = [described.data_offsets, described.members or record.images] if described else []
+    if record.zone_order not in (None, *ZONE_ORDERS.values()) or any(
+        len(each) != len(record.images) for each in per_role
     ):
         raise NestraidError(f"{directory / ADOPTED_FILE} is damaged; {cure}")
     return record
@@ -129,7 +130,8 @@ def opened(directory: Path) -> Iterator[Opened]:
         gone = (path for path in record.images if path not in (*paths, MISSING))
         found.array.notes += [f"{path} is gone" for path in gone]
         for _, level in found.array.levels():
-            if level.events + 1 < record.events.get(level.uuid, 0):
+            # One event is enough: a crash may end a long run of writes that began before a member dropped out.
+            if level.events[1] < record.events.get(level.uuid, 0):
                 text = "the newest members of the md array are gone, and those that are left hold older data"
                 level.risks.append(Risk(f"older {level.uuid}", text, "Put the images back"))
         yield found
@@ -205,12 +207,10 @@ def adopt(
             # Checks in doubt stop the opening instead, which also takes --force, and the status can be seen first.
             refuse(risk for risk in found.risks if not risk.of_checks)
         report, record.uuid = found.status(), found.array.uuid
-        record.events = {level.uuid: level.events for _, level in found.array.levels()}
+        record.events = {level.uuid: level.events[0] for _, level in found.array.levels()}
         if record.description:
             report.agreement = agreement(found.array)
-            # An image that goes away must not change the size, on which the places of a far RAID 10 depend.
-            if found.array.geometry.redundant:
-                record.description = msgspec.structs.replace(record.description, disk_size=found.array.disk_size)
+            record.description = pinned(record.description, found.array)
         found.warn()
     directory.mkdir(parents=True, exist_ok=True)
     stored.save(directory / ADOPTED_FILE, record)

@@ -46,7 +46,8 @@ def assemble(members: Sequence[Member], wishes: Wishes) -> MdArray:
     if not volume.size:
         raise Unsupported(roles.newest.name, "a size of less than one stripe")
 
-    array = MdArray(newest.uuid, geometry, volume, max(sizes), _seats(roles, serving, sizes), newest.events)
+    lowest = min((member.superblock.events for member in roles.current.values()), default=newest.events)
+    array = MdArray(newest.uuid, geometry, volume, sizes, _seats(roles, serving, sizes), (lowest, newest.events))
     array.unused = [_seat(member, _use_of(member, roles)) for member in roles.others]
     for member in forced.values():
         own = member.superblock

@@ -1,7 +1,9 @@
 """An array whose superblocks are gone, as the user describes it."""
 
 import re
+import zlib
 from collections.abc import Sequence
+from typing import Annotated
 
 import msgspec
 
@@ -9,7 +11,7 @@ from nestraid.devices.device import SECTOR
 from nestraid.errors import UsageError, choose
 from nestraid.md.assembly import with_zone_order
 from nestraid.md.geometry import DEFAULT_ROTATION, LINEAR, Copies, Geometry
-from nestraid.md.model import MdArray, Seat
+from nestraid.md.model import MdArray, Risk, Seat
 from nestraid.md.partitions import SECTOR_SIZES, read_table
 from nestraid.md.placement import zones_of
 from nestraid.md.search import partitions_of
@@ -20,6 +22,20 @@ from nestraid.units import format_size, parse_size
 _LEVELS = {"linear": LINEAR, "concat": LINEAR, **{f"raid{level}": level for level in (0, 1, 4, 5, 6, 10)}}
 _RAID10_KINDS = ("near", "far", "offset")
 _LARGEST_BYTES = 1 << 56
+_SMALLEST_SAMPLE, _LARGEST_SAMPLE = 4 << 10, 64 << 10
+_Size = Annotated[int, msgspec.Meta(ge=0, lt=_LARGEST_BYTES, multiple_of=SECTOR)]
+
+
+class Pinned(msgspec.Struct, frozen=True):
+    """A member as it was when it was adopted.
+
+    Without superblocks nothing else would show that an image has been cut short, which moves the data of the
+    members behind it, or that a name such as /dev/sdb has come to mean another disk.
+    """
+
+    size: _Size
+    samples: list[int | None]
+    """See `_samples`."""
 
 
 class Description(msgspec.Struct, frozen=True):
@@ -28,11 +44,13 @@ class Description(msgspec.Struct, frozen=True):
     level: int
     layout: int
     chunk: int
-    data_offsets: list[int]
+    data_offsets: list[_Size]
     """One for each role."""
-    disk_size: int | None
+    disk_size: _Size | None
     """How much of each member is used, if not all."""
     partition: int | None
+    members: list[Pinned] = []
+    """One for each role, once it is adopted."""
 
 
 def describe(
@@ -102,22 +120,13 @@ def assemble_by_hand(description: Description, images: Sequence[Source | None], 
     if flaw := geometry.flaw():
         raise UsageError(f"an md array cannot have {flaw}")
     sources = {role: _device(image, description.partition) for role, image in enumerate(images) if image}
-    if not geometry.redundant and len(sources) < len(images) and not description.disk_size:
-        raise UsageError(
-            f"a member of the {geometry.title} is missing, and its size decides where the rest of the data lies; "
-            "if all were equally large, give --disk-size"
-        )
-    offsets = description.data_offsets
-    room = {role: source.size - offsets[role] for role, source in sources.items()}
-    smallest = min(room, key=room.__getitem__)
-    if room[smallest] < max(SECTOR, geometry.chunk):
-        raise UsageError(f"{sources[smallest].name} has no room for a chunk beyond the data offset")
-    sizes = [
-        (description.disk_size or room[smallest if geometry.redundant else role]) // SECTOR * SECTOR
-        for role in range(geometry.width)
-    ]
+    offsets, notes = (
+        description.data_offsets,
+        ["the array's shape was given by hand, and no superblock confirms it"],
+    )
+    sizes = [member.size for member in description.members] or _sizes(description, geometry, sources, notes)
     if geometry.level == 0:
-        geometry = with_zone_order(geometry, sizes, zone_order, sources[smallest].name)
+        geometry = with_zone_order(geometry, sizes, zone_order, sources[min(sources)].name)
     areas = {role: Window(source, offsets[role], sizes[role]) for role, source in sources.items()}
     volume = Volume("the array", [Extent(zone, areas) for zone in zones_of(geometry, sizes)])
     if not volume.size:
@@ -126,11 +135,56 @@ def assemble_by_hand(description: Description, images: Sequence[Source | None], 
         role: Seat(sources[role], offsets[role], unreadable_bytes=area.gaps.within(0, area.size).total)
         for role, area in areas.items()
     }
-    array = MdArray("", geometry, volume, max(sizes), seats)
-    array.notes.append("the array's shape was given by hand, and no superblock confirms it")
-    if geometry.redundant and not description.disk_size and len(set(room.values())) > 1:
-        array.notes.append(f"of each member only as much is used as {sources[smallest].name} has; see --disk-size")
+    array = MdArray("", geometry, volume, sizes, seats, notes=notes)
+    for role, seat in seats.items() if description.members else ():
+        pairs = zip(description.members[role].samples, _samples(seat, sizes[role]), strict=False)
+        if any(then != now for then, now in pairs if None not in (then, now)):
+            text = f"{seat.source.name} has changed since it was adopted, or is now another disk"
+            array.risks.append(Risk(f"changed {role}", text, "Adopt the images again in role order"))
     return array
+
+
+def _sizes(description: Description, geometry: Geometry, sources: dict[int, Source], notes: list[str]) -> list[int]:
+    """Return the bytes to use of each role, and add to the notes where that is a guess."""
+    if not geometry.redundant and len(sources) < geometry.width and not description.disk_size:
+        raise UsageError(
+            f"a member of the {geometry.title} is missing, and its size decides where the rest of the data lies; "
+            "if all were equally large, give --disk-size"
+        )
+    room = {role: source.size - description.data_offsets[role] for role, source in sources.items()}
+    smallest = min(room, key=room.__getitem__)
+    if room[smallest] < max(SECTOR, geometry.chunk):
+        raise UsageError(f"{sources[smallest].name} has no room for a chunk beyond the data offset")
+    if not description.disk_size and len(set(room.values())) > 1:
+        notes.append(
+            f"of each member only as much is used as {sources[smallest].name} has; see --disk-size"
+            if geometry.redundant
+            else f"the members differ in size; if {sources[smallest].name} was cut short, data reads back wrong"
+        )
+    return [
+        (description.disk_size or room[smallest if geometry.redundant else role]) // SECTOR * SECTOR
+        for role in range(geometry.width)
+    ]
+
+
+def pinned(description: Description, array: MdArray) -> Description:
+    """Return the description with what its members are like now."""
+    members = [
+        Pinned(size, _samples(array.seats[role], size) if role in array.seats else [])
+        for role, size in enumerate(array.sizes)
+    ]
+    return msgspec.structs.replace(description, members=members)
+
+
+def _samples(seat: Seat, size: int) -> list[int | None]:
+    """Return the CRC-32 of pieces at doubling offsets, since even an almost empty array has data at its start."""
+    sums, offset = [], 0
+    while offset < size:
+        length = min(max(offset, _SMALLEST_SAMPLE), _LARGEST_SAMPLE, size - offset)
+        piece = seat.source.read(seat.data_offset + offset, length)
+        sums.append(None if piece is None else zlib.crc32(piece))
+        offset = max(2 * offset, _SMALLEST_SAMPLE)
+    return sums
 
 
 def _device(image: Source, partition: int | None) -> Source:

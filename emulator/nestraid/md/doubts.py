@@ -12,7 +12,7 @@ from nestraid.md.geometry import Geometry
 from nestraid.md.model import MdArray, Member, Risk
 from nestraid.md.roles import Roles
 from nestraid.md.sources import Image
-from nestraid.units import format_size
+from nestraid.units import format_duration, format_size
 
 _ROUNDING_090 = 64 << 10
 
@@ -24,11 +24,38 @@ def examine(array: MdArray, roles: Roles, serving: Mapping[int, Member]) -> None
         if not member.fits:
             missing = format_size(member.superblock.data_end - member.source.size)
             array.notes.append(f"{member.name} is {missing} shorter than its superblock says")
+    _copied_apart(array, roles)
     _unclean_stop(array, title)
     _reshape(array, title, serving)
     _journal(array, title, roles)
-    _unknown_size(array, title)
+    _unknown_size(array, title, serving)
     _unknown_start(array, serving)
+
+
+def _copied_apart(array: MdArray, roles: Roles) -> None:
+    """Equal event counts do not show that two images are equally new.
+
+    md counts up when writes begin, and back down when they end, so an array can be used for months under one
+    count. But it writes one time to all its members, and so a difference there shows a copy from another moment.
+    One event behind is also what a crash between two superblocks leaves, and that is harmless.
+    """
+    members = sorted(roles.current.values(), key=lambda each: (each.superblock.events, each.superblock.updated))
+    for member in members[:-1]:
+        own, latest = member.superblock, members[-1].superblock
+        if own.updated == latest.updated:
+            continue
+        if own.events == latest.events:
+            text = (
+                f"{member.name} was last written {format_duration(latest.updated - own.updated)} before "
+                f"{members[-1].name}, so it is an earlier copy of its disk, and may lack what was written since"
+            )
+            key = f"earlier {array.uuid} {own.number} {own.updated} {latest.updated}"
+            array.risks.append(Risk(key, text, "Leave it out or copy its disk again"))
+        else:
+            array.notes.append(
+                f"{roles.lag(member)}, which md takes as current; "
+                "leave it out if the array was used after this image was copied"
+            )
 
 
 def _unclean_stop(array: MdArray, title: str) -> None:
@@ -83,8 +110,20 @@ def _journal(array: MdArray, title: str, roles: Roles) -> None:
         array.risks.append(Risk(f"journal {array.uuid}", text, way_out))
 
 
-def _unknown_size(array: MdArray, title: str) -> None:
-    if array.geometry.level == 0 and len(array.seats) < array.geometry.width:
+def _unknown_size(array: MdArray, title: str, serving: Mapping[int, Member]) -> None:
+    """A RAID 0 that lacks a member has plainly lost data, unless an array above fills the gaps."""
+    for member in serving.values():
+        own, lower = member.superblock, member.array
+        if not lower or not lower.size_is_guessed or own.metadata not in ("1.1", "1.2"):
+            continue  # A superblock at the end is found only if the size is right.
+        if member.source.size - own.data_offset - own.available >= lower.geometry.chunk:
+            text = (
+                f"the RAID 0 of {lower.seats[min(lower.seats)].source.name} lacks a member that was smaller than "
+                "the others, so the array above it would read its end from the wrong places"
+            )
+            way_out = "Leave out all the images of that RAID 0"
+            array.risks.append(Risk(f"smaller {lower.uuid} {len(lower.seats)}", text, way_out))
+    if array.size_is_guessed:
         array.notes.append(
             f"{title} lacks a member, which is taken to be as large as the others; "
             "if it was smaller, the end of the array reads back wrong"

@@ -63,10 +63,12 @@ class MdArray:
     geometry: Geometry
     """During a reshape, the one with more roles."""
     volume: Volume
-    disk_size: int
+    sizes: list[int]
+    """The bytes that it uses of each role."""
     seats: dict[int, Seat]
     """By role."""
-    events: int = 0
+    events: tuple[int, int] = (0, 0)
+    """The lowest event count among its current members, and the highest of all."""
     unused: list[Seat] = field(default_factory=list)
     """Spares, a journal, and members whose role has gone to another."""
     risks: list[Risk] = field(default_factory=list)
@@ -78,6 +80,11 @@ class MdArray:
     @property
     def unclean(self) -> bool:
         return any(extent.in_doubt for extent in self.volume.extents)
+
+    @property
+    def size_is_guessed(self) -> bool:
+        """Whether it is a RAID 0 that lacks a member, whose size no other superblock gives."""
+        return self.geometry.level == 0 and len(self.seats) < self.geometry.width
 
     def levels(self, node: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], "MdArray"]]:
         """Yield this array and each one below it, with the roles that lead there."""

@@ -79,7 +79,7 @@ def status_of(top: MdArray) -> Status:
     return Status(
         layout=notation(top),
         size=top.volume.size,
-        disk_size=top.disk_size,
+        disk_size=max(top.sizes),
         chunk=top.geometry.chunk if top.geometry.level != 1 and top.geometry.chunk else UNSTRIPED_CHUNK,
         consistency="none",
         checksums=False,
