@@ -68,7 +68,7 @@ def test_a_copy_from_before_the_last_use_is_refused_though_its_event_count_is_th
         adopt(scratch / "a", images)
     assert digest(scratch, images[:2] + images[3:]) == manifest["sha256"] != digest(scratch, images, force=True)
     change(images[2], events=get(images[2], "events") - 1)
-    assert "m2.img is 1 event and 2 h behind, which md takes" in adopt(scratch / "a", images).warnings[0]
+    assert "which a crash can cause" in adopt(scratch / "a", images).warnings[0]
 
 
 def test_a_mirror_does_not_fall_back_on_a_member_that_dropped_out_one_event_before_a_crash(scratch):

@@ -37,25 +37,23 @@ def _copied_apart(array: MdArray, roles: Roles) -> None:
 
     md counts up when writes begin, and back down when they end, so an array can be used for months under one
     count. But it writes one time to all its members, and so a difference there shows a copy from another moment.
-    One event behind is also what a crash between two superblocks leaves, and that is harmless.
+    Where the counts differ too, it may as well be a crash between two superblocks, which is harmless.
     """
-    members = sorted(roles.current.values(), key=lambda each: (each.superblock.events, each.superblock.updated))
-    for member in members[:-1]:
-        own, latest = member.superblock, members[-1].superblock
-        if own.updated == latest.updated:
+    members = sorted(roles.current.values(), key=lambda each: (-each.superblock.updated, each.name))
+    for member in members:
+        own = member.superblock
+        if not (later := [other for other in members if other.superblock.updated > own.updated]):
             continue
+        other = min(later, key=lambda each: each.superblock.events != own.events)
+        latest = other.superblock
+        gap = format_duration(latest.updated - own.updated)
+        before = f"{member.name} was last written {gap} before {other.name}"
         if own.events == latest.events:
-            text = (
-                f"{member.name} was last written {format_duration(latest.updated - own.updated)} before "
-                f"{members[-1].name}, so it is an earlier copy of its disk, and may lack what was written since"
-            )
+            text = f"{before}, so it is an earlier copy of its disk, and may lack what was written since"
             key = f"earlier {array.uuid} {own.number} {own.updated} {latest.updated}"
             array.risks.append(Risk(key, text, "Leave it out or copy its disk again"))
         else:
-            array.notes.append(
-                f"{roles.lag(member)}, which md takes as current; "
-                "leave it out if the array was used after this image was copied"
-            )
+            array.notes.append(f"{before}, which a crash can cause; if it is an earlier copy, leave it out")
 
 
 def _unclean_stop(array: MdArray, title: str) -> None:
