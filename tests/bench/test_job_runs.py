@@ -91,17 +91,20 @@ def test_replays_and_trims_reach_the_array_and_nothing_else(run, tmp_path):
 def test_logs_are_kept_and_faults_stay_where_they_were(run, tmp_path):
     with Array.create("a", "5:4", "1M") as array:
         fault = array.inject("0", "slow", latency="1us")
+        cured = array.inject("3", "latent")
     (tmp_path / "logs").mkdir()
     inode = (tmp_path / "a" / "disk-0.img").stat().st_ino
-    rows, _ = run("[j] rw=randwrite size=64k write_bw_log=run write_iolog=logs/t", ("degraded", "rebuilding"))
+    rows, notes = run("[j] rw=randwrite size=64k write_bw_log=run write_iolog=logs/t", ("degraded", "rebuilding"))
     assert [sorted(row.logs) for row in rows] == [
         ["logs/t", "run_bw.1.log"],
         ["logs/t-rebuilding", "run-rebuilding_bw.1.log"],
     ]
+    (note,) = notes
+    assert "latent on 3, may be gone" in note
     assert len((tmp_path / "run_bw.1.log").read_text().splitlines()) == 16
     assert "chunks of 64 KiB" in (text := str(trial_page(rows).parts)) and "disk 1 was rebuilt" in text
     with Array.open("a") as array:
-        assert [(f.id, f.node) for f in array.faults()] == [(fault.id, "0")]
+        assert [(f.id, f.node) for f in array.faults()] == [(fault.id, "0"), (cured.id, "3")]
         assert (array.status().state, (tmp_path / "a" / "disk-0.img").stat().st_ino) == ("optimal", inode)
         array.inject("array", "slow", latency="1us")
     with pytest.raises(NestraidError, match=r"each disk of .* has a fault"):

@@ -17,11 +17,19 @@ from serving import need
 from support import ROOT, nestraid
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WORD_FOR_WORD = ("README.md", "layouts.md", "walk-experiment.md", "walk-fio.md", "walk-mount.md")
+"""The pages whose transcripts show whole answers."""
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin:/sbin"}
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def wording(output):
+    """Return the lines without what may differ between runs: figures, and whether a rebuild has ended yet."""
+    output = re.sub(r"\d[\d.,]*( ([KMG]iB|B|[mu]?s)\b)?", "N", output.replace(" is rebuilding", " is optimal"))
+    return {" ".join(line.split()) for line in output.splitlines()} - {""}
 
 
 def having(language):
@@ -43,7 +51,7 @@ def test_the_transcripts_run(page, desk):
     text = "".join(blocks(page, "console"))
     if re.search("nestraid (mount|fio)", text) and (gap := mounts.fuse_gap()):
         pytest.skip(gap)
-    for prompt, command in re.findall(r"^([$#]) (.*)", text, re.MULTILINE):
+    for prompt, command, shown in re.findall(r"^([$#]) (.*)\n((?:(?![$#] ).*\n)*)", text, re.MULTILINE):
         if prompt == "#" and (os.geteuid() or subprocess.run(["losetup", "-f"], env=ENVIRONMENT).returncode):
             pytest.skip("the rest needs root and loop devices")
         result = subprocess.run(
@@ -51,6 +59,8 @@ def test_the_transcripts_run(page, desk):
         )
         status = re.search(r"# exits with (\d)$", command)
         assert result.returncode == (int(status[1]) if status else 0), result
+        if page.name in WORD_FOR_WORD:
+            assert wording(shown) - wording((result.stdout + result.stderr).decode()) == set(), result
 
 
 @having("python")

@@ -54,6 +54,17 @@ def expendable_disk(array: Access, status: Status) -> str | None:
     return None
 
 
+def faults_worn_off(array: Access) -> list[Fault]:
+    """Return the faults that use will end: bad sectors and bytes are written over, and a count runs out."""
+    return [
+        fault
+        for fault in array.faults()[0]
+        if fault.kind == "latent"
+        or (fault.kind == "corrupt" and not fault.options.conditional)
+        or fault.fired < (fault.options.count or 0)
+    ]
+
+
 def _covers(pattern: str, disk: str) -> bool:
     ancestor = ".".join(disk.split(".")[: pattern.count(".") + 1])
     return pattern == TOP or fnmatch.fnmatchcase(ancestor, pattern)

@@ -18,7 +18,7 @@ from nestraid.upkeep.status import Status
 from nestraid_bench.jobs.placing import Room
 from nestraid_bench.jobs.staging import Stage
 from nestraid_bench.report import drive_in_words
-from nestraid_bench.workloads.conditions import expendable_disk, holds_data, in_state, mounted
+from nestraid_bench.workloads.conditions import expendable_disk, faults_worn_off, holds_data, in_state, mounted
 from nestraid_bench.workloads.fio import fio_gap, run_to_end
 from nestraid_bench.workloads.results import Figures, Level, Result, directions_of, figures_of
 from nestraid_fuse import mounts
@@ -120,6 +120,8 @@ def _checked(directory: Path, trial: Trial, note: Callable[[str], None]) -> _Sub
         raise NestraidError(f"{directory} holds data, which fio would destroy; --overwrite allows that")
     for text in trial.job.notes(room) if trial.job else ():
         note(text)
+    for fault in faults_worn_off(array):
+        note(f"fault {fault.id} of {directory}, {fault.kind} on {fault.node}, may be gone once the array is filled")
     if reach > room.usual + _MIB:
         filled = f"only the first {format_size(room.usual)} of {directory} is filled beforehand"
         note(f"{filled}, and reads beyond that find holes, which are faster; --size fills more")
