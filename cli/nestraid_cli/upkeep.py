@@ -83,18 +83,21 @@ def replace(
     directory: Dir,
     nodes: Nodes,
     remote: Annotated[
-        str | None, typer.Option(metavar="URI", help="A blank NBD export in place of a file.")
+        str | None, typer.Option(metavar="URI", help="Use this blank NBD export as the new disk, and not a file.")
     ] = None,
     force: Annotated[
         bool,
         typer.Option(
-            "--force", help="Accept a copy that lacks data, or an array that stopped uncleanly and is degraded."
+            "--force",
+            help="Accept a copy that lacks some data, or open an array that crashed and also lacks a disk.",
         ),
     ] = False,
     keep: Keep = None,
     json: Json = False,
 ) -> None:
-    """Put blank media in failed nodes, or copy working ones.
+    """Put blank disks in the place of failed ones, for `rebuild` to fill.
+
+    A disk that still works is copied while it stays in service.
 
     Example: nestraid replace demo 1.2
     """
@@ -106,7 +109,7 @@ def replace(
 
 @app.command()
 def readd(directory: Dir, nodes: Nodes, force: Force = False, keep: Keep = None, json: Json = False) -> None:
-    """Put failed disks back, to catch up on what they missed.
+    """Put failed disks back as they are, for `rebuild` to give them what they missed.
 
     Example: nestraid readd demo 1.2
     """
@@ -121,18 +124,29 @@ def readd(directory: Dir, nodes: Nodes, force: Force = False, keep: Keep = None,
 @app.command()
 def rebuild(
     directory: Dir,
-    priority: Annotated[float, share_option("The rebuild's share of the resources, such as 0.2 or 20%.")] = 1.0,
-    max_rate: Annotated[str | None, typer.Option(metavar="RATE", help="At most this much onto each disk.")] = None,
-    unit: Annotated[str | None, typer.Option(metavar="SIZE", help="Of each disk in one step.")] = None,
+    priority: Annotated[
+        float, share_option("The share of the disks' time that the rebuild may take, such as 20%.")
+    ] = 1.0,
+    max_rate: Annotated[
+        str | None, typer.Option(metavar="RATE", help="Write at most this much to each disk, such as 100MB/s.")
+    ] = None,
+    unit: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="How much of each disk one step rebuilds.")
+    ] = None,
     discipline: Annotated[
-        str, typer.Option(metavar="queued|idle", help="One request always queued, or only when idle.")
+        str,
+        typer.Option(
+            metavar="queued|idle|yield",
+            help="When the priority holds the rebuild back. queued: always. idle: always, and users' requests go first. "
+            "yield: only while users are at work, as Linux md does.",
+        ),
     ] = "queued",
     redirect: Annotated[bool, typer.Option(help="Serve reads from the part that is rebuilt already.")] = True,
     force: Force = False,
     keep: Keep = None,
     json: Json = False,
 ) -> None:
-    """Rebuild every replaced or out-of-date disk, and wait.
+    """Rebuild every replaced or out-of-date disk, and wait until that is done.
 
     Example: nestraid rebuild demo --priority 0.2
     """
@@ -162,13 +176,16 @@ def scrub(
     repair: Annotated[bool, typer.Option("--repair", help="Rewrite the chunks that are known to be bad.")] = False,
     trust_data: Annotated[
         bool,
-        typer.Option("--trust-data", help="Repair, and where the bad chunk cannot be told, recompute the checks."),
+        typer.Option(
+            "--trust-data",
+            help="Repair, and where the wrong chunk cannot be told, compute the parity anew from the data.",
+        ),
     ] = False,
     force: Force = False,
     keep: Keep = None,
     json: Json = False,
 ) -> None:
-    """Read everything, and check every level.
+    """Read everything, and compare the data with its parity at every level.
 
     Exits with 1 if it finds loss or a mismatch, repaired or not.
 

@@ -90,7 +90,7 @@ def test_the_layout_command(tmp_path):
         {"reads": 0, "writes": 2},
     )
     assert "7'" in ElementTree.parse(tmp_path / "map.svg").getroot().itertext()
-    assert "any 8 disks" in nestraid("layout", "660:11x19x16").stdout
+    assert "any 8 failed disks" in nestraid("layout", "660:11x19x16").stdout
 
 
 @pytest.mark.parametrize("layout", ["5x5:3x4", "raid1:2(raid3:3)", "raid5:3(raid10:3,far)", "concat:2(weaver:4)"])
