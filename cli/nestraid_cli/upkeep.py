@@ -137,8 +137,8 @@ def rebuild(
         str,
         typer.Option(
             metavar="queued|idle|yield",
-            help="When the priority holds the rebuild back. queued: always. idle: always, and users' requests go first. "
-            "yield: only while users are at work, as Linux md does.",
+            help="When the priority holds the rebuild back. queued: always. idle: always, and users' "
+            "requests go first. yield: only while users are at work, as Linux md does.",
         ),
     ] = "queued",
     redirect: Annotated[bool, typer.Option(help="Serve reads from the part that is rebuilt already.")] = True,

@@ -52,7 +52,7 @@ def stage_trace(source: Path, staged: Path, target: str, extent: Extent) -> None
     if (size := source.stat().st_size) > MOST_BYTES:
         raise UsageError(f"a trace may hold {format_size(MOST_BYTES)}, and this one is larger")
     if size > _BYTES_UNANNOUNCED:
-        _log.warning("reading the %s of the trace %s; that takes some seconds", format_size(size), source)
+        _log.warning("reading the %s of the trace %s; that may take a minute", format_size(size), source)
     with source.open("rb") as file:
         head = file.read(200)
         file.seek(0)
