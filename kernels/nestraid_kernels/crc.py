@@ -1,4 +1,4 @@
-"""CRC32C (Castagnoli) of equal blocks: by SSE4.2's instruction, or by a table."""
+"""CRC32C (Castagnoli) of equal blocks: by the instruction of SSE4.2 or of ARMv8, or by a table."""
 
 import functools
 from typing import Any
@@ -16,6 +16,8 @@ from nestraid_kernels.isa import active_isa, cpu_features
 from nestraid_kernels.jit import bytes_at, compiled, halves_at, words_at
 
 _ONES = 0xFFFFFFFF
+_INSTRUCTIONS = {"crc32": ("llvm.x86.sse42.crc32.64.64", 64), "crc": ("llvm.aarch64.crc32cx", 32)}
+"""By the CPU's feature: the instruction that adds a word to a CRC, and the bits in which it holds the CRC."""
 
 
 def _byte_table() -> NDArray[np.int64]:
@@ -30,9 +32,10 @@ _TABLE = _byte_table()
 
 def _crc_word(_context: Any, crc: Any, word: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(ir.IntType(64), [ir.IntType(64)] * 2)
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse42.crc32.64.64")
-        return builder.call(function, arguments)
+        (crc, word), (name, crc_bits) = arguments, _INSTRUCTIONS[min(_INSTRUCTIONS.keys() & cpu_features())]
+        state = ir.IntType(crc_bits)
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(state, [state, word.type]), name)
+        return builder.zext(builder.call(function, [builder.trunc(crc, state), word]), word.type)
 
     return types.int64(types.int64, types.int64), emit
 
@@ -70,7 +73,8 @@ def _kernel(hardware: bool) -> Any:
 
 def crc_kernel(block_bytes: int) -> Any:
     """Return the C function (data, blocks, block_bytes, sums)."""
-    return _kernel(block_bytes % 8 == 0 and "crc32" in cpu_features() and active_isa() != "portable")
+    has_instruction = not cpu_features().isdisjoint(_INSTRUCTIONS) and active_isa() != "portable"
+    return _kernel(has_instruction and block_bytes % 8 == 0)
 
 
 def crc32c_blocks(data: Buffer, block_bytes: int) -> NDArray[np.uint32]:

@@ -9,6 +9,7 @@ _NEEDS = {
     "gfni-avx2": {"gfni", "avx2"},
     "avx512": {"avx512f", "avx512bw"},
     "avx2": {"avx2"},
+    "neon": {"neon"},
     "portable": set(),
 }
 

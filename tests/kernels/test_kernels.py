@@ -10,6 +10,7 @@ import pytest
 import nestraid_kernels as kernels
 from nestraid_kernels import Combiner, field
 from nestraid_kernels.crc import crc32c_blocks
+from nestraid_kernels.kernel import STREAMING_BYTES
 
 
 def slow_product(a, b):
@@ -60,6 +61,27 @@ def test_any_shape_length_and_alignment_stays_inside_its_buffers(isa, rng, lengt
         assert (padded[:, 3 : 3 + length] == slow_combine(matrix, sources, length)).all()
         assert (padded[:, :3] == 0xAA).all()
         assert (padded[:, 3 + length :] == 0xAA).all()
+
+
+def test_buffers_large_enough_to_stream_give_what_their_pieces_give(isa, rng):
+    """A misaligned output cannot be streamed to, and the attempt would crash."""
+    length, piece = STREAMING_BYTES // 10 // 64 * 64 + 640 + 7, 1 << 18
+    noise, pitch = rng.integers(0, 256, length + 99, np.uint8), length + 121
+    memory = np.empty(6 * pitch + 64, np.uint8)
+    padded = memory[-memory.ctypes.data % 64 :][: 6 * pitch].reshape(6, pitch)
+    cases = [(field.check_matrix(9, rows), 0, False) for rows in (1, 2, 3, 6)]
+    cases += [(rng.integers(2, 256, (rows, 10)), 0, False) for rows in (1, 2, 3, 4)]
+    cases += [(field.check_matrix(9, 2), shift, add) for shift, add in ((16, False), (0, True))]
+    for matrix, shift, add in cases:
+        combine, starts = Combiner(matrix, add=add), [0] * (len(matrix) - 1) + [shift]
+        sources = [noise[7 * column :][:length] for column in range(matrix.shape[1])]
+        outputs = [row[start:][:length] for row, start in zip(padded, starts, strict=False)]
+        padded[: len(matrix)] = 0xAA
+        for at in range(0, length, piece):
+            combine(*([buffer[at : at + piece] for buffer in side] for side in (sources, outputs)))
+        expected, padded[: len(matrix)] = padded[: len(matrix)].copy(), 0xAA
+        combine(sources, outputs)
+        assert np.array_equal(padded[: len(matrix)], expected)
 
 
 def test_p_and_q_are_those_of_raid6(isa, rng):

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import re
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -74,9 +75,15 @@ _compiled_loop = numba.njit(_loop)
 
 
 def _repeated(call: Any, count: int) -> Side:
-    """Time a prepared call without ctypes, which costs as much as 4 KiB of work. Spare arguments do no harm."""
+    """Time a prepared call without ctypes, which costs as much as 4 KiB of work. Spare arguments do no harm.
+
+    The clock is the thread's own, since a turn is so short that another process's time slice would swamp it.
+    """
     function = ctypes.cast(call.func, ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6))
-    return timed(functools.partial(_compiled_loop, function, count, *call.args, *[0] * (6 - len(call.args))))
+    return timed(
+        functools.partial(_compiled_loop, function, count, *call.args, *[0] * (6 - len(call.args))),
+        time.thread_time,
+    )
 
 
 def kernels(settings: Settings) -> Iterator[Row]:

@@ -57,11 +57,11 @@ class Row(msgspec.Struct):
     """The least ratio that the project aims for."""
 
 
-def timed(work: Callable[[], object]) -> Side:
+def timed(work: Callable[[], object], clock: Callable[[], float] = time.perf_counter) -> Side:
     def side() -> float:
-        began = time.perf_counter()
+        began = clock()
         work()
-        return time.perf_counter() - began
+        return clock() - began
 
     return side
 
