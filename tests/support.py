@@ -128,6 +128,21 @@ def nestraid_json(*arguments, **options):
     return json.loads(nestraid(*arguments, "--json", **options).stdout)
 
 
+def in_process(*arguments):
+    """Run a command without starting Python anew, and return what it printed. An error is raised as it is."""
+    from typer.testing import CliRunner
+
+    from nestraid_cli.main import app
+
+    result = CliRunner().invoke(app, [*map(str, arguments)], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def in_process_json(*arguments):
+    return json.loads(in_process(*arguments, "--json"))
+
+
 def md_archive(name, directory):
     """Unpack members that Linux md wrote. Return their directory and manifest."""
     if not MD_IMAGES.is_dir():

@@ -186,7 +186,7 @@ def measure(
 
 @mttr.command()
 def fit(
-    file: Annotated[Path, typer.Argument(metavar="TIMINGS.csv")],
+    file: Annotated[Path, typer.Argument(metavar="TIMINGS.csv", help="One row for each rebuild that was timed.")],
     thesis_units: ThesisUnits = False,
     disk_size: Annotated[
         str, typer.Option(metavar="SIZE", help="For the table of times that each law gives.")

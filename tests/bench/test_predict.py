@@ -8,7 +8,7 @@ from nestraid.layout.codefile import read_layout
 from nestraid.upkeep.pace import Policy
 from nestraid_bench.rebuilds.predict import Conditions, predict
 from nestraid_bench.workloads.poisson import poisson_load
-from support import fill, reopened
+from support import fill, in_process, in_process_json, reopened
 
 TB = 10**12
 
@@ -49,10 +49,19 @@ def test_the_rebuilds_of_openzfs_on_90_disks(tmp_path, data, new_disk, hours, wi
         ("5:4", None, {"policy": {"priority": 0.5, "discipline": "queued"}}, ("disk", None), 32 * TB / 236.5e6),
     ],
 )
-def test_the_bottleneck_is_named_and_sets_the_time(layout, node, options, bottleneck, seconds):
+def test_the_bottleneck_is_named_and_sets_the_time(caplog, layout, node, options, bottleneck, seconds):
     result = predicted(layout, node, **options)
     assert (result.bottleneck, bottleneck[1] and result.bottleneck_node) == bottleneck
     assert result.seconds == pytest.approx(seconds, rel=0.03)
+    assert not caplog.records  # The sample's rates are small, and no mistake of the user's.
+
+
+def test_the_command_names_time_bottleneck_and_hardware():
+    arguments = "mttr", "predict", "5x5", "--group", "--drive", "host", "--bus", "8Gb/s", "--disk-size", "1TB"
+    result, text = in_process_json(*arguments), in_process(*arguments)
+    assert (result["seconds"], result["bottleneck"]) == (pytest.approx(6000, rel=0.03), "bus")
+    for words in ("Rebuilding group 0", "the bus between the array", "bus 1 GB/s", "the disks take no time"):
+        assert words in text
 
 
 def test_the_scaled_sample_takes_as_long_as_real_bytes_under_load(make):
@@ -77,5 +86,7 @@ def test_what_cannot_be_predicted_is_refused():
         predicted("5:4", load=5000)
     with pytest.raises(UsageError, match="cannot be rebuilt"):
         predicted("0:4")
+    with pytest.raises(UsageError, match="from 1 MB/s up, not 50 B/s"):
+        predicted("5:4", policy={"max_rate": 50})
     with pytest.raises(UsageError, match="up to 1,024"):
         predicted("55:40x40", "0")

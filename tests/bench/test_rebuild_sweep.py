@@ -5,17 +5,18 @@ from nestraid.devices.drive import load_drive
 from nestraid.plan import program
 from nestraid_bench.rebuilds.sweep import Sweep, measure
 from nestraid_bench.report import Chart, Page, Series, Table
-from support import nestraid_json
+from support import in_process_json
 
 SMALL = {"widths": (4, 6), "groups": (), "repeats": 2, "disk_size": "512K"}
 
 
-def test_on_the_host_it_saves_what_fit_reads(tmp_path):
+def test_on_the_host_it_saves_what_fit_reads(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     arguments = "--widths 4,8 --levels 5,6 --priorities 1,0.5 --loads 0,200 --groups 3 --repeats 1 --disk-size 1M"
-    result = nestraid_json("mttr", "measure", *arguments.split(), "--report", "r.html", "--dir", ".", cwd=tmp_path)
+    result = in_process_json("mttr", "measure", *arguments.split(), "--report", "r.html", "--dir", ".")
     assert len({(run["layout"], run["priority"], run["load"]) for run in result["timings"]}) == 16
     assert result["mode"] in ("direct", "evicted", "memory")
-    assert nestraid_json("mttr", "fit", tmp_path / result["csv"])["exponent"] == pytest.approx(result["exponent"])
+    assert in_process_json("mttr", "fit", tmp_path / result["csv"])["exponent"] == pytest.approx(result["exponent"])
     assert sorted(path.name for path in tmp_path.iterdir()) == ["mttr-timings.csv", "r.html"]
     assert (tmp_path / "r.html").read_text().count("<img") == 2
 

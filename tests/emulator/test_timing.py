@@ -1,5 +1,7 @@
 """Modelled drives against hand calculations. Only one test takes real time, and it compares two runs."""
 
+import contextlib
+
 import pytest
 
 from nestraid import UsageError
@@ -17,7 +19,8 @@ def ready(make, layout, size=16 * MIB, profile="sata-2007", environment=None, **
     """Return a full array whose first member waits to be rebuilt, and its content."""
     drive = load_drive(profile, **changes)
     array = make(layout, size // (64 * KIB), 64 * KIB, drive=drive)
-    content = fill(array)
+    with array.pacer.untimed() if array.pacer else contextlib.nullcontext():
+        content = fill(array)
     array.renew("0")
     return reopened(array, environment=environment or stepped()), content
 

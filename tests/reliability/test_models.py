@@ -3,13 +3,13 @@ from fractions import Fraction
 
 import pytest
 
-from nestraid import Array
+from nestraid import Array, UsageError
 from nestraid.layout.notation import parse
 from nestraid.layout.survival import survivors
 from nestraid_reliability.assumptions import YEAR, Assumptions
 from nestraid_reliability.models import counting
 from nestraid_reliability.mttdl import MODELS, mttdl
-from support import nestraid, nestraid_json
+from support import in_process, in_process_json, nestraid
 
 
 def answer(layout, model="markov", **given):
@@ -83,7 +83,7 @@ def test_thomasians_controller_cases():
 
 
 def test_reproduce(tmp_path):
-    values = nestraid_json("reproduce", "--report", tmp_path / "r.html")["values"]
+    values = in_process_json("reproduce", "--report", tmp_path / "r.html")["values"]
     ours = {value["what"]: value["ours"] for value in values}
     for what, checked, tolerance in [
         ("5x5:11x11, days", 7.48105e9, 1e-6),
@@ -133,37 +133,38 @@ def test_reproduce(tmp_path):
 
 
 def test_the_plan_for_100_eib(tmp_path):
-    designs = nestraid_json("plan", "100EiB", "--thesis-units", "--report", tmp_path / "r.html")["designs"]
+    designs = in_process_json("plan", "100EiB", "--thesis-units", "--report", tmp_path / "r.html")["designs"]
     assert [(d["level"], d["disks"]) for d in designs if d["recommended"]] == [
         ("560", 349536240),
         ("650", 366797280),
         ("660", 388373520),
     ]
     assert (tmp_path / "r.html").read_text().count("<img") == 8
-    assert [d["level"] for d in nestraid_json("plan", "1PiB", "--level", "6x")["designs"]] == ["60", "65", "66"]
+    assert [d["level"] for d in in_process_json("plan", "1PiB", "--level", "6x")["designs"]] == ["60", "65", "66"]
 
 
 def test_a_found_design_can_be_created_and_meets_its_target(scratch):
     figures = "--disk-size", "20TB", "--afr", "2%", "--media-rate", "250MB/s", "--ber", 1e-15, "--priority", 0.5
-    found = nestraid_json("plan", "1PB", "--nines", 8, *figures)["found"]
+    found = in_process_json("plan", "1PB", "--nines", 8, *figures)["found"]
     assert [each["disks"] for each in found] == sorted(each["disks"] for each in found)
-    status = nestraid_json(
+    status = in_process_json(
         "create", scratch, found[0]["layout"], *found[0]["options"].split(), "--disk-size", "20GB"
     )
     assert (status["size"] > 0.999e12, len(status["members"] + status["spares"])) == (True, found[0]["disks"])
-    hours = nestraid_json("mttdl", scratch, "--model", "graid", *figures)["details"]["summed_hours"]
+    hours = in_process_json("mttdl", scratch, "--model", "graid", *figures)["details"]["summed_hours"]
     assert hours == pytest.approx(found[0]["mttdl_hours"])
     assert hours > 1e8 * YEAR
 
 
-def test_measure_fit_and_mttdl_in_a_row(scratch):
+def test_measure_fit_and_mttdl_in_a_row(scratch, monkeypatch):
+    monkeypatch.chdir(scratch)
     sweep = "--widths 4,5,6,8,10,12 --repeats 1 --disk-size 2M --drive nvme --bus 1GB/s --dir ."
-    nestraid("mttr", "measure", *sweep.split(), "--groups", "", cwd=scratch)
-    (scratch / "law.json").write_text(nestraid("mttr", "fit", scratch / "mttr-timings.csv", "--json").stdout)
+    in_process("mttr", "measure", *sweep.split(), "--groups", "")
+    (scratch / "law.json").write_text(in_process("mttr", "fit", scratch / "mttr-timings.csv", "--json"))
     Array.create(scratch / "array", "6:10", "10GB").close()
     for law in ("law.json", "mttr-timings.csv"):
-        near, far = nestraid_json(
-            "mttdl", "array", "6:60", "--afr", "1%", "--mttr-from", law, "--disk-size", "10TB", cwd=scratch
+        near, far = in_process_json(
+            "mttdl", "array", "6:60", "--afr", "1%", "--mttr-from", law, "--disk-size", "10TB"
         )["layouts"]
         assert near["mttr_hours"] == pytest.approx(9 * 10e12 / 1e9 / 3600, rel=0.1)
         assert (near["warnings"], "fitted on 2 to 10" in far["warnings"][0]) == ([], True)
@@ -177,7 +178,6 @@ def test_measure_fit_and_mttdl_in_a_row(scratch):
         ("mttdl 5 --mttf nan --mttr 1h", "not a duration"),
         ("mttdl 5 --afr 150% --mttr 1h", "below 100%"),
         ("mttdl 5 --mttf 1e6", "give --mttr"),
-        ("mttdl 5 --mttf 1e6 --mttr 1 --priority nan", "is not a share"),
         ("mttdl 5 --mttf 1e6 --mttr 1 --model magic", "markov, no-repair"),
         ("mttdl lsi:8 --mttf 1e6 --mttr 1 --model graid", "has no lsi"),
         ("plan 0", "capacity must be"),
@@ -188,7 +188,24 @@ def test_measure_fit_and_mttdl_in_a_row(scratch):
     ],
 )
 def test_absurd_input_is_refused(arguments, cause):
-    assert cause in nestraid(*arguments.split(), status=2).stderr
+    with pytest.raises(UsageError, match=cause):
+        in_process(*arguments.split())
+
+
+def test_a_refusal_exits_with_2():
+    assert "is not a share" in nestraid("mttdl", 5, "--mttf", 1e6, "--priority", "nan", status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("model", "more"),
+    [("markov", "--ber 1e-15"), ("simulate", "--precision 30%"), *((name, "") for name in list(MODELS)[1:-1])],
+)
+def test_the_text_puts_each_detail_of_a_model_in_words(model, more):
+    arguments = f"mttdl 6:6 --mttf 1e5 --mttr 1d --disk-size 1TB --model {model} {more}".split()
+    text, details = in_process(*arguments), in_process_json(*arguments)["details"]
+    for value in details.values():
+        assert isinstance(value, dict) or (f"{value:.4g}" if isinstance(value, float) else str(value)) in text
+    assert details
 
 
 @pytest.mark.parametrize("model", [model for model in MODELS if model != "simulate"])

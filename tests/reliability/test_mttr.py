@@ -7,14 +7,14 @@ import pytest
 from nestraid import NestraidError, UsageError
 from nestraid_reliability.mttr import Timing, fit
 from nestraid_reliability.timings import load_fit, read_timings
-from support import ROOT, nestraid, nestraid_json
+from support import ROOT, in_process, in_process_json
 
 THESIS = ROOT / "examples" / "thesis-timings.csv"
 HEADER = "disks,check_disks,disk_size,media_rate,priority,seconds\n"
 
 
 def test_the_thesis_two_timings():
-    true, slipped = (nestraid_json("mttr", "fit", THESIS, *more) for more in ((), ("--thesis-units",)))
+    true, slipped = (in_process_json("mttr", "fit", THESIS, *more) for more in ((), ("--thesis-units",)))
     assert (round(true["exponent"], 3), round(slipped["exponent"], 3)) == (0.076, 0.080)
     assert (true["best_model"], "too few" in true["verdict"]) == (None, True)
     assert true["predictions"]["seconds"]["thesis"][0] == pytest.approx(20e12 / 300e6 * math.exp(0.32))
@@ -159,7 +159,7 @@ def test_the_page_marks_a_best_fit_only_where_it_is_decided(tmp_path):
         rows = noisy(lambda n: 1 + 0.2 * n, random.Random(1), noise, repeats=1)
         lines = [",".join(map(str, (*msgspec.structs.astuple(row), "my shelf"))) for row in rows]
         (tmp_path / "t.csv").write_text("\n".join([HEADER.strip() + ",hardware", *lines]))
-        return nestraid("mttr", "fit", tmp_path / "t.csv").stdout
+        return in_process("mttr", "fit", tmp_path / "t.csv")
 
     clean, rough = page(0.01), page(0.4)
     assert all(text in clean for text in ("linear (best fit)", "my shelf", "n = 2 to 46", "a knee at", "Akaike"))

@@ -13,7 +13,7 @@ from nestraid_reliability.assumptions import YEAR, Assumptions
 from nestraid_reliability.caveats import MODELS
 from nestraid_reliability.mttdl import mttdl
 from nestraid_reliability.papers import thesis_site
-from support import nestraid, nestraid_json
+from support import in_process, in_process_json
 
 MTTF = YEAR / 0.015
 SECTORS = {"disk_size": 20e12, "ber": 1e-15}
@@ -157,12 +157,14 @@ def test_a_layout_too_deep_to_count_is_refused():
     with pytest.raises(UsageError, match="counts up to 2,500"):
         answer("5x5x5x5x5x5x5x5")
     assert answer("5x5x5x5x5x5x5x5", "graid", disk_size=1e12)["mttdl_hours"] > 0
+    with pytest.raises(UsageError, match=r"rebuilding 0 involves 6,561 disks"):  # Before any smaller one is tried.
+        in_process("mttdl", "5x5x5x5x5x5x5x5", "--afr", "1%", "--drive", "nvme", "--disk-size", "1TB")
     with pytest.raises(UsageError, match="million digits"):
         answer("x".join("5" * 20), "graid", disk_size=1e12)
 
 
 def test_a_shell_takes_the_commands_that_plan_prints():
-    printed = nestraid("plan", "1PiB", "--level", "66", "--nines", 9).stdout
+    printed = in_process("plan", "1PiB", "--level", "66", "--nines", 9)
     command = printed[printed.index("nestraid create") :].splitlines()[0]
     words = subprocess.run(["sh", "-c", f"printf '%s\\n' {command}"], capture_output=True, text=True, check=True)
     assert words.stdout.splitlines() == shlex.split(command)
@@ -172,9 +174,9 @@ def test_a_shell_takes_the_commands_that_plan_prints():
 
 def test_mttdl_and_plan_take_a_drive():
     hardware = "--drive", "nearline", "--bus", "500MB/s", "--disk-size", "18TB", "--afr", "1.5%"
-    result = nestraid_json("mttdl", "5x5:3x4", *hardware)
+    result = in_process_json("mttdl", "5x5:3x4", *hardware)
     assert result["mttr_hours"] == pytest.approx(4 * 10, rel=0.02)  # Three disks are read, and one written.
     assert result["group_mttr_hours"] == pytest.approx(9 * 10, rel=0.05)
     assert ("nearline" in result["repair_law"], result["warnings"]) == (True, [])
-    design = nestraid_json("plan", "10PB", "--level", "660", *hardware)["designs"][0]
+    design = in_process_json("plan", "10PB", "--level", "660", *hardware)["designs"][0]
     assert design["mttr_hours"] == pytest.approx((design["data_disks"] + 1) * 10, rel=0.03)

@@ -12,7 +12,7 @@ from nestraid_reliability.assumptions import Assumptions
 from nestraid_reliability.mttdl import mttdl
 from nestraid_reliability.parallel import mapping
 from nestraid_reliability.simulation import estimate
-from support import nestraid_json
+from support import in_process_json
 
 
 def answer(layout, model="simulate", **given):
@@ -129,7 +129,7 @@ def test_a_dask_cluster_gives_the_same_result(tmp_path):
                 time.sleep(0.1)
             cluster = "--scheduler", json.loads(address.read_text())["address"]
             for command in ("mttdl 5x5 --model simulate --mttf 1e5 --mttr 10 --seed 7", "plan 1PiB --nines 6"):
-                assert nestraid_json(*command.split(), *cluster) == nestraid_json(*command.split())
+                assert in_process_json(*command.split(), *cluster) == in_process_json(*command.split())
         finally:
             worker.kill()
             scheduler.kill()

@@ -29,6 +29,7 @@ _BOTTLENECKS = {
     "link": "the link from {} to the level above",
     "max-rate": "the limit set by --max-rate",
 }
+_PARTS = {kind: f"the busiest {kind}" for kind in _BOTTLENECKS} | {"max-rate": "the limit of --max-rate"}
 
 
 def exponent_line(result: Fit) -> str:
@@ -128,7 +129,7 @@ def fit_page(
         ),
         _SYMBOLS,
         law_chart(timings, result),
-        Chart("Residuals", "data disks", "ln I, measured minus fitted", residuals),
+        Chart("By how much the laws miss", "data disks n", "ln I, measured minus fitted", residuals),
     ]
     return Page("Rebuild inefficiency", parts)
 
@@ -151,7 +152,7 @@ def measurement_page(result: Measurement) -> Page:
         f"Mode {result.mode}: {MODES[result.mode]}; disks of {size}"
         + f"; {result.resumed} timings come from the earlier run" * bool(result.resumed),
         Table(("layout", "priority", "reads/s", "seconds", "I ± standard error"), rows),
-        *[Table(("checks", "priority", "reads/s", "exponent"), exponents)] * (len(exponents) > 1),
+        *[Table(("parity disks", "priority", "reads/s", "exponent"), exponents)] * (len(exponents) > 1),
     ]
     if result.groups:
         groups = [
@@ -173,15 +174,17 @@ def bottleneck_text(result: Prediction) -> str:
 
 
 def prediction_page(result: Prediction) -> Page:
-    shares = [(kind, f"{share:.0%}") for kind, share in reversed(result.utilization.items())]
+    shares = [(_PARTS[kind], f"{share:.0%}") for kind, share in reversed(result.utilization.items())]
+    lost = "group" if result.onto == "new disks" else "disk"
     return Page(
         "Predicted rebuild time",
         [
-            f"Rebuilding node {result.node} of {result.layout} onto {result.onto} takes "
+            f"Rebuilding {lost} {result.node} of {result.layout} onto {result.onto} takes "
             f"{result.seconds / 3600:,.3g} h ({result.seconds:,.0f} s).",
             f"The bottleneck is {bottleneck_text(result)}.",
-            f"Full disks of {result.disk_size / 1e12:,.4g} TB; {result.conditions}.",
-            Table(("busiest of its kind", "share of the time taken up"), shares),
+            f"Each disk holds {result.disk_size / 1e12:,.4g} TB, and is full.",
+            f"Modelled with {result.conditions}.",
+            Table(("part", "busy, or held back by the priority"), shares),
             *(f"Warning: {warning}." for warning in result.warnings),
         ],
     )

@@ -32,6 +32,7 @@ from nestraid.layout.notation import Shape, parse
 from nestraid.layout.tree import Layout, Node
 from nestraid.meta.config import MAX_DISKS, MIN_CHUNK, configure
 from nestraid.timing.pacer import Usage
+from nestraid.units import format_rate
 from nestraid.upkeep.pace import LONG_RUN_UNIT, MODELLED_UNIT, Policy
 from nestraid_bench.rebuilds.stopwatch import hardware_of
 from nestraid_bench.workloads.poisson import BLOCK, poisson_load
@@ -45,6 +46,8 @@ _MOST_STEPS_UNDER_LOAD = 4096
 _RUNS_AN_AREA = 4
 _MOST_REQUESTS = 30_000
 _MOST_WAITING_REQUESTS = 3000
+_LEAST_MAX_RATE = 1e6
+"""The engine waits out a pause in short naps, so a slower sample would take long even in virtual time."""
 _PIECE = 4 << 20
 _MEMORY, _METADATA = "/dev/shm", 64 << 10
 
@@ -61,10 +64,16 @@ class Conditions:
     def __post_init__(self) -> None:
         if not 0 <= self.load <= 1e9:
             raise UsageError(f"the load is a count of reads a second from 0 to a billion, not {self.load:g}")
+        if (rate := self.policy.max_rate) and rate < _LEAST_MAX_RATE:
+            raise UsageError(
+                f"a prediction takes a --max-rate from {format_rate(_LEAST_MAX_RATE)} up, not {format_rate(rate)}"
+            )
 
     def __str__(self) -> str:
         load = f"{self.load:,g} reads a second" if self.load else "no load"
-        return f"{hardware_of(self.drive)}; {load}; priority {self.policy.priority:g} ({self.policy.discipline})"
+        limit = f"; at most {format_rate(self.policy.max_rate)} to each disk" if self.policy.max_rate else ""
+        priority = f"priority {100 * self.policy.priority:g}%, discipline {self.policy.discipline}"
+        return f"{hardware_of(self.drive)}; {load}; {priority}{limit}"
 
 
 class Prediction(msgspec.Struct):
@@ -249,6 +258,8 @@ def _run(sample: _Sample, given: Conditions, node: str, spared: bool) -> _Outcom
 
 def _warnings(group: Node, given: Conditions, outcome: _Outcome, spared: bool) -> list[str]:
     found = []
+    if not (given.drive.disk or given.drive.ssd):
+        found.append("with --drive host the disks take no time here, so this is the least that the limits allow")
     if given.policy.priority < 1 and given.policy.discipline == "yield" and not given.load:
         found.append(
             "with no --load the priority has no effect, since the rebuild yields only to users; "

@@ -1,5 +1,6 @@
 """What `mttdl` and `plan` show."""
 
+import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,6 +11,23 @@ from nestraid_bench.report import Chart, Page, Series, Table
 from nestraid_reliability.assumptions import YEAR
 from nestraid_reliability.caveats import repair_law
 from nestraid_reliability.planner import RACKS, Design, Found, Site
+
+_DETAILS = {
+    "share_of_losses_by_sectors": "the share of losses that unreadable sectors cause is {}",
+    "missions": "{} missions were simulated",
+    "efficiency": "the share of the disks that hold data is {}",
+    "leading_term": "if each disk has failed with the small chance ε, the chance of loss is {}",
+    "lifetimes": "the MTTDL is {} of a disk's mean life",
+    "performability": "it serves {} reads before the loss",
+    "strings": "sets of disks that share power and cables: {}",
+    "spares": "spare disks: {}",
+    "independent_hours": "the MTTDL by independent failures alone is {} h",
+    "correlated_hours": "by failures that provoke others {} h",
+    "unreadable_hours": "by unreadable sectors {} h",
+    "ber": "at a bit error rate of {}",
+    "summed_hours": "by all three {} h",
+    "note": "{}",
+}
 
 
 def _detail(value: Any) -> str:
@@ -29,8 +47,15 @@ def _notes(result: dict[str, Any]) -> Iterator[str]:
     if hours := result["group_mttr_hours"]:
         facts.append(f"a lost group is rebuilt in {hours:,.4g} h")
     facts.append(f"unavailable for {format_duration(result['downtime_seconds_per_year'])} a year on average")
-    facts += (f"{key.replace('_', ' ')}: {_detail(value)}" for key, value in result["details"].items())
     yield f"{result['layout']}: {'; '.join(facts)}."
+    details = {
+        key: text.format(_detail(result["details"][key]))
+        for key, text in _DETAILS.items()
+        if key in result["details"]
+    }
+    note = details.pop("note", None)
+    for sentence in filter(None, ("; ".join(details.values()), note)):
+        yield f"  {sentence[0].upper()}{sentence[1:]}."
     yield from (f"Warning for {result['layout']}: {warning}." for warning in result["warnings"])
 
 
@@ -50,7 +75,8 @@ def mttdl_page(results: Sequence[dict[str, Any]]) -> Page:
     loss = f"loss in {first['mission_hours'] / YEAR:.3g} y"
     last = "expected loss" * any(row[-1] for row in rows)
     table = Table(("layout", "disks", "MTTR h", "MTTDL h", "years", loss, "nines", last), rows)
-    bars = Series("MTTDL", [r["layout"] for r in results], [r["mttdl_hours"] for r in results], "bars")
+    names = [textwrap.fill(r["layout"], max(8, 80 // len(results))) for r in results]
+    bars = Series("MTTDL", names, [r["mttdl_hours"] for r in results], "bars")
     heading = (
         f"Model {first['model']}; a disk's mean time to failure (MTTF) is {first['mttf_hours']:,.0f} h, "
         f"which is {100 * YEAR / first['mttf_hours']:.3g} failures a year in 100 disks."
@@ -59,6 +85,7 @@ def mttdl_page(results: Sequence[dict[str, Any]]) -> Page:
     legend = [
         "MTTR is the mean time to repair a disk, and MTTDL the mean time to data loss.",
         f"The loss is a probability, and 6 nines means 1e-6. A restore takes {first['restore_hours']:g} h.",
+        *["The expected loss is that probability times the bytes that a loss destroys."] * bool(last),
     ]
     notes = [note for result in results for note in _notes(result)]
     chart = Chart("Mean time to data loss", "", "hours", [bars], log_y=True)
@@ -118,7 +145,7 @@ def _plan_charts(site: Site, designs: Sequence[Design]) -> list[Chart]:
 
     def chart(label: str, lines: dict[str, list[tuple[float, Design]]], log_x: bool = False) -> Chart:
         series = [
-            Series(name, [x for x, _ in line], [getattr(d, judged) for _, d in line])
+            Series(f"level {name}", [x for x, _ in line], [getattr(d, judged) for _, d in line])
             for name, line in lines.items()
         ]
         reach = [f(x for each in series for x in each.x) for f in (min, max)]
@@ -139,7 +166,7 @@ def _plan_charts(site: Site, designs: Sequence[Design]) -> list[Chart]:
         ("a disk's repair time in hours", "mttr", np.geomspace(0.5, 500, 12)),
         ("bit error rate", "ber", np.geomspace(1e-17, 1e-13, 12)),
         ("disk size in bytes", "disk_size", np.geomspace(8e10, 3e13, 12)),
-        ("the exponent", "exponent", np.linspace(0, 0.16, 12)),
+        ("the exponent of the rebuild law", "exponent", np.linspace(0, 0.16, 12)),
     ):
         if key == "exponent" and site.given.predicted:
             continue

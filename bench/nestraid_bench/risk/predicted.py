@@ -28,7 +28,8 @@ def for_layout(
         )
         nodes = Layout(part).nodes.values()
         kinds = {(node.parent.shape, node.shape): node for node in reversed(nodes) if node.parent}
-        for kind, node in kinds.items():
+        # The largest first, so that one which is too large is refused at once.
+        for kind, node in sorted(kinds.items(), key=lambda item: -item[0][0].disks):
             if not node.level or kind in pairs:
                 found = predict(part, share, node.name)
                 (lost_groups if node.level else disks).append(found.seconds / 3600)

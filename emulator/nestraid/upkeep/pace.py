@@ -23,7 +23,7 @@ from nestraid.engine.core import Engine
 from nestraid.errors import UsageError, choose
 from nestraid.layout.kinds.declustered import Declustered
 from nestraid.timing.stations import QUIET_SECONDS, Share
-from nestraid.units import parse_rate, parse_share, parse_size
+from nestraid.units import ANY, USUAL_RATES, parse_rate, parse_share, parse_size
 
 DISCIPLINES = ("queued", "idle", "yield")
 MODELLED_UNIT = 256 << 10
@@ -59,7 +59,8 @@ def policy_of(
     choose(discipline, DISCIPLINES, "rebuild discipline")
     if unit is not None and not (unit := parse_size(unit, "the rebuild unit")):
         raise UsageError("the rebuild unit must not be 0")
-    rate = None if max_rate is None else parse_rate(max_rate, "the rate limit")
+    usual = ANY if isinstance(max_rate, float) else USUAL_RATES  # A float has been read and doubted already.
+    rate = None if max_rate is None else parse_rate(max_rate, "the rate limit", usual=usual)
     return Policy(priority, rate, unit, discipline, bool(redirect))
 
 

@@ -62,6 +62,10 @@ class Terms(NamedTuple):
         return 1 / (1 / self.independent + 1 / self.correlated + 1 / self.unreadable)
 
 
+def _ber(given: Assumptions) -> float:
+    return 1e-15 if given.ber is None else given.ber
+
+
 def terms(group: Group, given: Assumptions) -> Terms:
     if not group.members:
         life = Decimal(given.mttf)
@@ -90,7 +94,7 @@ def terms(group: Group, given: Assumptions) -> Terms:
         a, b, c = (path(Decimal(weakest[kind]), checks + 1, hours) for kind in range(3))
         return Terms(a, b, c, data, mttr)
     hours = given.rebuild_hours(data, width - checks == 1) + given.wait * (given.spares == 0)
-    sectors, sector_error = math.ceil(given.disk_size / 512), 4096 * (1e-15 if given.ber is None else given.ber)
+    sectors, sector_error = math.ceil(given.disk_size / 512), 4096 * _ber(given)
     unreadable = max(1e-200, -math.expm1(data * sectors * math.log1p(-sector_error)))  # Equations 39 to 42.
     mttf = weakest.independent
     last = path(mttf, checks, hours, True) / Decimal(unreadable)
@@ -100,7 +104,10 @@ def terms(group: Group, given: Assumptions) -> Terms:
 def graid(shape: Shape, given: Assumptions) -> Answer:
     found = terms(Group.of(shape), given)
     parts = {name: Answer.of(getattr(found, name), 1).mttdl_hours for name in (*Terms._fields[:3], "summed")}
-    details = {f"{name}_hours": hours for name, hours in parts.items()} | {"note": HARMONIC_NOTE}
+    details = {f"{name}_hours": hours for name, hours in parts.items()} | {
+        "ber": _ber(given),
+        "note": HARMONIC_NOTE,
+    }
     mean = found.summed * 3  # Equation 58.
     probability = Answer.of(found.summed, given.mission).loss_probability
     return Answer.of(mean, given.mission, probability, mttr_hours=found.mttr or None, details=details)
