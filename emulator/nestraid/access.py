@@ -120,7 +120,7 @@ class Access:
         status = self.status()
         if path != _STANDARD:
             self._refuse_member(path, status)
-        with contextlib.nullcontext(1) if path == _STANDARD else _replacing(path) as fd:
+        with contextlib.nullcontext(1) if path == _STANDARD else replacing(path) as fd:
             return self.call(ImageReport, "export_image", fd=fd, skip_lost=skip_lost, progress=progress)
 
     def _refuse_member(self, target: Path, status: Status) -> None:
@@ -139,7 +139,7 @@ class Access:
 
 
 @contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[int]:
+def replacing(path: Path) -> Iterator[int]:
     """Yield a descriptor for the new content. A regular file changes only if the block succeeds."""
     if path.is_dir() or not path.parent.is_dir():
         raise UsageError(

@@ -12,7 +12,10 @@ if TYPE_CHECKING:
 
 @pytest.fixture
 def nestraid_mount(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Callable[..., "MountedArray"]]:
-    """A function that makes and mounts an array, with `Array.create`'s arguments. All are unmounted afterwards."""
+    """A function that makes and mounts an array, with `Array.create`'s arguments. All are unmounted afterwards.
+
+    `record=True` records it for `crashtest`, and `keep_device=True` keeps its file open through a power cut.
+    """
     from nestraid_fuse.mounts import fuse_gap
     from nestraid_fuse.testing import MountedArray
 

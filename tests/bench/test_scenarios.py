@@ -22,7 +22,7 @@ def run(path):
 def test_each_example_passes_and_replays_alike(path):
     if not load(path).workload.fio_job:
         verdict, events = run(path)
-        assert (verdict.failures, events) == ([], run(path)[1])
+        assert (verdict.failures, verdict.warnings, events) == ([], [], run(path)[1])
     elif gap := fuse_gap():
         pytest.skip(gap)
     else:
@@ -89,3 +89,18 @@ def test_the_oracle_allows_old_or_new_after_a_crash_and_then_holds_to_it():
     oracle.crashed()
     assert wrong(b"abxb") == 2
     assert wrong(b"baba") == 2
+
+
+def test_a_fault_that_never_fires_and_a_step_out_of_order_are_warned_of(tmp_path, caplog):
+    steps = [
+        'at_operation = 5\naction = "inject"\nnode = "0"\nkind = "slow"',
+        'at_operation = 9\naction = "clear"',
+        'at_operation = 7\naction = "inject"\nnode = "1"\nkind = "lost-write"\nevery = 1000',
+        'action = "inject"\nnode = "2"\nkind = "transient"\ncount = 1',
+    ]
+    head = 'layout = "5"\ndisk_size = "256K"\n[workload]\noperations = 20'
+    (tmp_path / "s.toml").write_text("\n[[timeline]]\n".join([head, *steps]))
+    verdict, _ = run(tmp_path / "s.toml")
+    assert verdict.passed and len(verdict.warnings) == len(caplog.records) == 2
+    assert "step 3 has an earlier at_operation than step 2" in verdict.warnings[0]
+    assert "step 3 (lost-write on 1) never fired" in verdict.warnings[1]

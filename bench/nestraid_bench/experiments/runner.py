@@ -11,9 +11,10 @@ import msgspec
 
 from nestraid import DataLoss, NestraidError, UsageError, jsontext
 from nestraid.environment import Clock, VirtualClock
+from nestraid.environment import log as messages
 from nestraid.errors import describe
 from nestraid.units import parse_duration, parse_size
-from nestraid_bench.experiments.scenario import Expect, Scenario, Workload
+from nestraid_bench.experiments.scenario import Expect, Scenario, Workload, steps_out_of_order
 from nestraid_bench.experiments.subject import Event, Subject
 from nestraid_bench.experiments.timeline import Timeline
 from nestraid_bench.workloads.fio import fio_gap
@@ -34,6 +35,7 @@ class Verdict(msgspec.Struct):
     mismatches: int
     state: str
     slowest_request: float
+    warnings: list[str] = []
 
 
 def check_tools(scenario: Scenario) -> None:
@@ -92,7 +94,10 @@ def run(scenario: Scenario, log: Callable[[Event], object], directory: Path | No
                 mismatches=timeline.mismatches,
                 state=status.state,
                 slowest_request=round(slowest, 6),
+                warnings=steps_out_of_order(scenario.timeline) + timeline.faults_never_fired(),
             )
+            for warning in verdict.warnings:
+                messages.warning("warning: %s", warning)
             verdict.failures += _unmet(scenario.expect, verdict, subject)
             verdict.passed = not verdict.failures
             subject.emit("verdict", **msgspec.structs.asdict(verdict))

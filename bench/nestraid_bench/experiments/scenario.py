@@ -41,6 +41,7 @@ EVENTS = (
     *("disk-left", "disk-returned", "disk-replaced", "spare-used", "rebuild-started", "rebuild-finished"),
     *("fault-injected", "fault-fired", "fault-cleared", "read-error", "write-error", "repaired", "mismatch"),
     *("scrub-finished", "power-cut", "resynced", "journal-replayed", "opened", "request-failed", "wrong-bytes"),
+    "power-on",
 )
 
 
@@ -145,6 +146,24 @@ def load(path: Path) -> Scenario:
         with at("expect"):
             scenario.expect = _expect(parts["expect"])
     return scenario
+
+
+def steps_out_of_order(timeline: list[Step]) -> list[str]:
+    """Return a warning for each step that is kept waiting by one before it, past its own trigger."""
+    warnings, latest = [], dict[str, tuple[float, int]]()
+    for number, step in enumerate(timeline, 1):
+        if step.at_rebuild is None:
+            latest.pop("at_rebuild", None)  # This step may start another rebuild.
+        for trigger in (trigger for trigger in TRIGGERS if getattr(step, trigger) is not None):
+            due = parse_duration(step.at_time or 0) if trigger == "at_time" else getattr(step, trigger)
+            if trigger in latest and due < latest[trigger][0]:
+                warnings.append(
+                    f"timeline step {number} has an earlier {trigger} than step {latest[trigger][1]}, "
+                    "but steps run in the order of the file, so it comes late"
+                )
+            else:
+                latest[trigger] = due, number
+    return warnings
 
 
 def _with_share(table: Any, key: str) -> Any:

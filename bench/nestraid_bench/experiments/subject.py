@@ -26,6 +26,8 @@ class Subject:
         self.operations = self.wrong_bytes = self.failed_requests = 0
         self.slowest_request = 0.0
         self.events: Counter[str] = Counter()
+        self.fired_faults: set[int] = set()
+        """Those whose firing was an event. Some kinds fire without one."""
         self.force = False
         """Whether to open again after a power cut even where that is refused."""
         self._noise = np.random.default_rng(random.Random(seed).getrandbits(64))
@@ -40,6 +42,8 @@ class Subject:
 
     def _note(self, event: Event) -> None:
         self.events[event["event"]] += 1
+        if event["event"] in ("fault-fired", "power-cut"):
+            self.fired_faults.add(event["fault"])
         self._log({"time": round(self.time, 6), "operation": self.operations, **event})
 
     def emit(self, event: str, **details: Any) -> None:

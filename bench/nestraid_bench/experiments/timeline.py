@@ -17,6 +17,8 @@ class Timeline:
         self._rebuilds_before = 0
         """How many rebuilds had finished when the latest `rebuild` step or other cause of one came."""
         self.mismatches = 0
+        self._unfired: dict[int, str] = {}
+        """By id, the faults that are not known to have fired, in words."""
 
     def advance(self, wait: bool = False) -> bool:
         """Do the steps that are due, then a piece of background work. Return whether a rebuild goes on."""
@@ -26,8 +28,9 @@ class Timeline:
             subject.emit("step", number=number, action=step.action)
             if step.at_rebuild is None:
                 self._rebuilds_before = subject.events["rebuild-finished"]
+            self._strike_off_fired()  # The step may remove faults.
             with subject.surviving():
-                self._do(step)
+                self._do(number, step)
         with subject.surviving():
             return backend_of(subject.array).tick(wait)
         return True  # The power was cut, and the array has been opened again.
@@ -42,6 +45,21 @@ class Timeline:
                     raise NestraidError(f"the trigger of timeline step {number} was never reached")
                 subject.clock.wait(max(1e-6, parse_duration(step.at_time) - subject.time), threading.Event())
 
+    def _strike_off_fired(self) -> None:
+        for fault in self._subject.array.faults():
+            if fault.fired:
+                self._unfired.pop(fault.id, None)
+
+    def faults_never_fired(self) -> list[str]:
+        """Return a warning for each."""
+        self._strike_off_fired()
+        fired = self._subject.fired_faults
+        return [
+            f"{fault} never fired, so it has tested nothing"
+            for id, fault in self._unfired.items()
+            if id not in fired
+        ]
+
     def _due(self, step: Step) -> bool:
         subject = self._subject
         if step.at_time is not None:
@@ -52,7 +70,7 @@ class Timeline:
             return finished or (progress is not None and progress >= step.at_rebuild)
         return subject.operations >= (step.at_operation or 0)
 
-    def _do(self, step: Step) -> None:
+    def _do(self, number: int, step: Step) -> None:
         subject, array = self._subject, self._subject.array
         match step.action:
             case "fail" | "replace" | "readd":
@@ -63,7 +81,9 @@ class Timeline:
                 array.start_rebuild(**step.options)
             case "inject":
                 for node in step.nodes:
-                    array.inject(node, step.kind, **step.options)
+                    fault = array.inject(node, step.kind, **step.options)
+                    if not fault.fired and fault.kind != "volatile-cache":
+                        self._unfired[fault.id] = f"the fault of timeline step {number} ({fault.kind} on {node})"
             case "clear":
                 if step.fault is None or any(fault.id == step.fault for fault in array.faults()):
                     array.clear_fault(step.fault)

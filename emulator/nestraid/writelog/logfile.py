@@ -142,6 +142,8 @@ class WriteLog:
             self.header, self._start = self._read_header()
             self._end, self.complete = self._start, False
             """Whether the recording has ended in good order, and all of it is here."""
+            self.writes = 0
+            """How many it has, with the trims."""
             self._find_end()
         except BaseException:
             self.close()
@@ -188,6 +190,7 @@ class WriteLog:
             if not self._is_sound(entry):
                 break
             self._end = entry.end
+            self.writes += entry.kind in _WITH_RANGE and entry.kind is not Kind.CONTENT
             started, self.complete = started or entry.kind is Kind.START, entry.kind is Kind.END
         if not started:
             raise NestraidError(f"{self.path} is damaged or cut short within the starting content; record again")
