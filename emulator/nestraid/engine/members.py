@@ -4,6 +4,7 @@ Each method here is one thing that can happen to the members. It asks what that 
 step cannot be undone, takes the transitions, and notes how soon the record must follow.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, cast
 
@@ -202,6 +203,19 @@ class Members(StateOwner):
 
             despite_interrupt(swap)  # A blank under the old disk's state would pass for current.
             self.wake.set()
+            return old
+
+    def withdraw_spares(self, names: list[str]) -> list[Disk]:
+        """Take spares away, and return their disks. The caller commits."""
+        with self.mutex:
+            slots = {**self.state.slots, **dict.fromkeys(names, machine.withdraw_spare())}
+            for group in self.config.tree.nodes.values():  # An added place at the end leaves no trace.
+                added = self.config.spare_disks_of(group, added=slots)[len(self.config.spare_disks_of(group)) :]
+                while added and slots[added[-1]] == machine.withdraw_spare():
+                    del slots[added.pop()]
+            old = [self.disks.pop(name) for name in names]
+            self._become(dataclasses.replace(self.state, slots=slots), Lag.UNTIL_WRITE)
+            self.on_new_disks()
             return old
 
     def move_distributed_spares(self, after: State) -> None:

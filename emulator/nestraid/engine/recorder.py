@@ -52,6 +52,7 @@ class Recorder:
         self._moved: dict[str, int] = {}
         """The stamps that have gone up since the record."""
         self._saved_held: list[object] = []
+        self._created_slots = frozenset(self._config.slot_names())
 
     def flush(self, name: str, device: Device) -> None:
         """Flush a disk through one of its layers, under a new stamp if it has been written."""
@@ -118,6 +119,7 @@ class Recorder:
             exact=old.exact or not old.dirty,
             held={name: each.ranges for name, each in held.items()},
             held_id="" if not held else old.held_id if as_saved else record_id,
+            added_spares=not self._created_slots.issuperset(state.slots),
         )
         record, packed = self._fitted(draft, state, serving)
         if held and not as_saved:

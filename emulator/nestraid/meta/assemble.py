@@ -34,14 +34,13 @@ class Assembly:
 def assemble(found: list[Found], where: str, home: int, keep: str | None = None) -> Assembly:
     """`keep` names the disk whose side wins a divergence."""
     config, ours = _one_array(found, where, home)
-    names = config.slot_names()
     newest = max(file.confirmed.record.generation for file in ours)
     if keep is None:
         sides = {r.id: r for file in ours if (r := file.confirmed.record).generation == newest}
-        record = min(sides.values(), key=lambda side: len(_rivals(side, _occupants(side, names, ours))))
+        record = min(sides.values(), key=lambda side: len(_rivals(side, _occupants(side, config, ours))))
     else:
         record = _record_of(keep, ours)
-    occupants = _occupants(record, names, ours)
+    names, occupants = config.slot_names(record.slots), _occupants(record, config, ours)
     if keep is None and (rivals := _rivals(record, occupants)):
         winner = next((name for name, file in occupants.items() if record.id in file.ids), names[0])
         raise NestraidError(
@@ -96,8 +95,8 @@ def precedence(file: Found, slot: str) -> tuple[int, int, int, bool]:
     return file.confirmed.record.generation, file.stamp, file.size, file.name == file_name(slot)
 
 
-def _occupants(record: Record, names: list[str], ours: list[Found]) -> dict[str, Found]:
-    slot_of = {record.slot(name).media: name for name in names}
+def _occupants(record: Record, config: Config, ours: list[Found]) -> dict[str, Found]:
+    slot_of = {record.slot(name).media: name for name in config.slot_names(record.slots)}
     placed = [(slot_of[file.confirmed.media], file) for file in ours if file.confirmed.media in slot_of]
     return dict(sorted(placed, key=lambda pair: precedence(pair[1], pair[0])))
 

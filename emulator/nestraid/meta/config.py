@@ -1,6 +1,8 @@
 """An array's fixed parameters, and where things lie in a member file."""
 
 import functools
+import itertools
+from collections.abc import Container
 from pathlib import Path
 from typing import Literal, get_args
 
@@ -120,10 +122,16 @@ class Config(msgspec.Struct, frozen=True):
         """Return what a blank medium in a slot lacks: all of a disk, and nothing of a spare."""
         return self.whole_disk if name in self.tree.nodes else Ranges()
 
-    def spare_disks_of(self, group: Node, stand_in: str | None = None) -> list[str]:
-        """Return the spare disks of a group, or of the spare group that can stand in for it."""
-        count = self.spares + group.level.spare_disks if group.level and _has_disks(group) else 0
-        return [f"{stand_in}.s{n}" if stand_in else group.member_name(f"s{n}") for n in range(count)]
+    def spare_disks_of(self, group: Node, stand_in: str | None = None, added: Container[str] = ()) -> list[str]:
+        """Return the spare disks of a group, or of the spare group that can stand in for it.
+
+        Here and below, `added` is the slots on record. Among them are the spares that came after `create`.
+        """
+        if not group.level or not has_disks(group):
+            return []
+        names = (f"{stand_in}.s{n}" if stand_in else group.member_name(f"s{n}") for n in itertools.count())
+        first = list(itertools.islice(names, self.spares + group.level.spare_disks))
+        return [*first, *itertools.takewhile(added.__contains__, names)]
 
     def spare_groups_of(self, group: Node) -> dict[str, Node]:
         """Return the spare groups beside a group's lowest-level members, each with the one it is built like."""
@@ -131,26 +139,26 @@ class Config(msgspec.Struct, frozen=True):
         model = max(lowest, key=lambda member: len(member.disks), default=None)
         return {group.member_name(f"g{n}"): model for n in range(self.spare_groups) if model}
 
-    def slot_names(self) -> list[str]:
+    def slot_names(self, added: Container[str] = ()) -> list[str]:
         """Return every place that holds a file: the disks in order, then the spares."""
         names = [disk.name for disk in self.tree.disks]
         for group in self.tree.nodes.values():
-            names += self.spare_disks_of(group)
+            names += self.spare_disks_of(group, added=added)
             for name, model in self.spare_groups_of(group).items():
                 names += [f"{name}.{disk.index}" for disk in model.members] + self.spare_disks_of(model, name)
         return names
 
-    def slots_under(self, node: str) -> list[str]:
+    def slots_under(self, node: str, added: Container[str] = ()) -> list[str]:
         """Return the slots that a user's node name stands for; a group's spares go with it."""
         if node == self.tree.top.name:
-            return self.slot_names()
-        slots = [name for name in self.slot_names() if name == node or name.startswith(f"{node}.")]
+            return self.slot_names(added)
+        slots = [name for name in self.slot_names(added) if name == node or name.startswith(f"{node}.")]
         if not slots:
             self.tree.node(node)
         return slots
 
 
-def _has_disks(group: Node) -> bool:
+def has_disks(group: Node) -> bool:
     return any(not member.level for member in group.members)
 
 

@@ -20,7 +20,7 @@ from nestraid.ranges import Ranges
 
 MAGIC = b"NESTRAID"
 VERSION = 2
-"""A record with nothing torn or held is stored as version 1, which earlier releases open safely."""
+"""A record that uses nothing of version 2 is stored as version 1, which earlier releases open safely."""
 COPIES = (0, SUPERBLOCK_BYTES)
 _FRAME = struct.Struct("<8sIII")  # Magic, CRC-32 of all that follows it, version, length of the body.
 _LARGEST_RECORD = 64 << 20
@@ -92,6 +92,8 @@ class Record(msgspec.Struct, frozen=True, omit_defaults=True):
     held: dict[str, Ranges] = {}
     """By slot: the ranges of the data area whose content is in the file of held writes."""
     held_id: str = ""
+    added_spares: bool = False
+    """Whether `slots` has places that the config does not."""
 
     def __post_init__(self) -> None:
         _check_ranges(*self.torn.values(), *self.held.values())
@@ -124,7 +126,8 @@ class Packed(NamedTuple):
 
 
 def pack_record(record: Record) -> Packed:
-    return Packed(2 if record.torn or record.held else 1, zlib.compress(msgspec.msgpack.encode(record), 1))
+    is_new = record.torn or record.held or record.added_spares
+    return Packed(2 if is_new else 1, zlib.compress(msgspec.msgpack.encode(record), 1))
 
 
 def encode(config: Config, node: str, media: str, home: int, record: Packed) -> bytes:

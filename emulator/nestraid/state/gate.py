@@ -85,7 +85,7 @@ def opening_state(assembly: Assembly, away: Container[str] = (), unheld: Contain
     """
     config, record, files = assembly.config, assembly.record, assembly.files
     slots, offered = {}, {}
-    for name in config.slot_names():
+    for name in config.slot_names(record.slots):
         slot = record.slot(name)
         stays_out = slot.state == "failed" or (not slot.present and slot.media in away)
         if slot.present:

@@ -69,6 +69,9 @@ from msgspec.structs import replace
 from nestraid.meta.superblock import Former, Record, Slot, SlotState
 from nestraid.ranges import Ranges
 
+WITHDRAWN = "withdrawn"
+"""Stands for the medium in the place of a spare that was taken away."""
+
 
 class Lag(enum.IntEnum):
     """How long the record may go on without a change."""
@@ -141,6 +144,11 @@ def install(old: Slot, media: str, stale: Ranges, rebuilding: bool, useful: Rang
 
 def vacate() -> Slot:
     return Slot("", "empty")
+
+
+def withdraw_spare() -> Slot:
+    """The user has taken the spare away. Unlike one that was used, its place is no longer shown."""
+    return Slot(WITHDRAWN, "empty")
 
 
 def miss(slot: Slot, ranges: Ranges) -> Slot:

@@ -160,7 +160,7 @@ def create_members(directory: Path, config: Config, record_id: str, uris: Mappin
 @contextlib.contextmanager
 def open_members(directory: Path, assembly: Assembly) -> Iterator[dict[str, Disk]]:
     """Yield each slot's disk. Whatever the dictionary holds in the end is closed."""
-    allow_open_files(len(names := assembly.config.slot_names()))
+    allow_open_files(len(names := assembly.config.slot_names(assembly.record.slots)))
     disks: dict[str, Disk] = {}
     try:
         for name in names:

@@ -17,7 +17,7 @@ from nestraid.state.gate import Verdict, judge
 from nestraid.stored import sync_directory
 from nestraid.upkeep import files
 from nestraid.upkeep.copying import LiveCopy
-from nestraid.upkeep.spares import distributed_change, spare_moves
+from nestraid.upkeep.spares import distributed_change, places_for_spares, spare_moves, spares_to_remove
 
 
 class Media:
@@ -26,7 +26,8 @@ class Media:
         self._spares_held = False
 
     def slots(self, nodes: Iterable[str | int]) -> list[str]:
-        names = list(dict.fromkeys(name for node in nodes for name in self._config.slots_under(str(node))))
+        added = self._members.state.slots
+        names = list(dict.fromkeys(name for node in nodes for name in self._config.slots_under(str(node), added)))
         if not names:
             raise UsageError("name at least one node")
         return names
@@ -116,6 +117,24 @@ class Media:
                 if members.disks.get(name) is not twin.disk:
                     copy.abandon()
         progress(self._config.disk_size, self._config.disk_size)
+
+    def add_spares(self, count: int, group: str | None) -> list[str]:
+        with self._engine.quiet(), self._engine.changing(), contextlib.ExitStack() as stack:
+            names = places_for_spares(self._members, group, count)
+            files.allow_open_files(len(self._members.disks) + len(names))
+            self._install({name: stack.enter_context(self._blank(name, None)) for name in names}, Ranges())
+        return names
+
+    def remove_spares(self, count: int, group: str | None) -> list[str]:
+        members = self._members
+        with self._engine.quiet(), self._engine.changing():
+            old = members.withdraw_spares(names := spares_to_remove(members, group, count))
+            try:
+                members.commit()
+            finally:
+                for disk in old:
+                    files.discard(disk)
+        return names
 
     @contextlib.contextmanager
     def holding_spares(self) -> Iterator[None]:

@@ -1,14 +1,58 @@
 """Which spare should stand in for which disk. Nothing here changes anything."""
 
+import itertools
+
 from nestraid.engine.members import Members
+from nestraid.errors import UsageError
 from nestraid.layout.kinds.declustered import Declustered
 from nestraid.layout.lines import stand_ins
 from nestraid.layout.recovery import recover
 from nestraid.layout.tree import Node
+from nestraid.meta.config import MAX_SPARES, has_disks
 from nestraid.state import machine
 from nestraid.state.damagemap import DamageMap
 from nestraid.state.machine import State
 from nestraid.state.stakes import cost
+
+
+def ready_spares(members: Members, group: Node) -> list[str]:
+    names = members.config.spare_disks_of(group, added=members.state.slots)
+    return [name for name in names if members.slot(name).present]
+
+
+def _chosen_groups(members: Members, node: str | None, count: int) -> list[Node]:
+    """Return the groups of disks within a node, or all."""
+    if not isinstance(count, int) or not 1 <= count <= MAX_SPARES:
+        raise UsageError(f"the count of spares must be from 1 to {MAX_SPARES}, not {count!r}")
+    tree = members.config.tree
+    groups = [group for group in (tree.top if node is None else tree.node(node)).walk() if has_disks(group)]
+    if not groups:
+        raise UsageError(f"{node} is a disk; a spare belongs to a group")
+    return groups
+
+
+def places_for_spares(members: Members, node: str | None, count: int) -> list[str]:
+    """Return `count` slots in each group: first those whose spare is used or gone, then new ones."""
+    places = []
+    for group in _chosen_groups(members, node, count):
+        ready = ready_spares(members, group)
+        if len(ready) + count > MAX_SPARES:
+            raise UsageError(f"a group takes {MAX_SPARES} spares, and {group.name} has {len(ready)} already")
+        names = (group.member_name(f"s{number}") for number in itertools.count())
+        places += itertools.islice((name for name in names if name not in ready), count)
+    return places
+
+
+def spares_to_remove(members: Members, node: str | None, count: int) -> list[str]:
+    """Return the last `count` spares of each group."""
+    names = []
+    for group in _chosen_groups(members, node, count):
+        if len(ready := ready_spares(members, group)) < count:
+            where = f"group {group.name}" if group.parent else "the array"
+            hint = "; --group names the group to take them from" * bool(group.parent and node != group.name)
+            raise UsageError(f"{where} has {len(ready)} spares ready, so {count} cannot be removed{hint}")
+        names += ready[-count:]
+    return names
 
 
 def _needy(members: Members) -> dict[Node, list[Node]]:
@@ -35,8 +79,8 @@ def spare_moves(members: Members) -> dict[str, str]:
     A spare waits while the disk that it would evict holds data that the others cannot give. It does not
     wait for a bad sector elsewhere, which may never mend: then the evicted disk stays on record.
     """
-    config = members.config
-    if not any(config.spare_groups or config.spare_disks_of(group) for group in _absent_groups(members)):
+    config, added = members.config, members.state.slots
+    if not any(config.spare_groups or config.spare_disks_of(g, added=added) for g in _absent_groups(members)):
         return {}
     moves: dict[str, str] = {}
 
@@ -44,7 +88,7 @@ def spare_moves(members: Members) -> dict[str, str]:
         return spare in members.disks and members.slot(spare).present and spare not in moves.values()
 
     for group, disks in _needy(members).items():
-        own = config.spare_disks_of(group)
+        own = config.spare_disks_of(group, added=added)
         chosen = dict(zip((disk.name for disk in disks), filter(ready, own), strict=False))
         if group.parent and group.level and len(disks) > max(len(chosen), group.level.tolerates):
             for name, model in config.spare_groups_of(group.parent).items():

@@ -20,6 +20,7 @@ from nestraid.meta.config import Config, file_name
 from nestraid.meta.superblock import Slot
 from nestraid.ranges import Ranges
 from nestraid.state.damagemap import DamageMap
+from nestraid.state.machine import WITHDRAWN
 from nestraid.timing.stations import Service
 from nestraid.upkeep.rebuild import RebuildReport
 
@@ -134,7 +135,8 @@ def describe(damage: DamageMap, held: Mapping[str, Ranges], directory: Path, pat
     """Return the status that follows from the state alone."""
     config, tree, changed = damage.config, damage.config.tree, damage.state.slots
     held_bytes = {name: ranges.total for name, ranges in held.items()}
-    slots = {name: changed.get(name) or Slot(name) for name in config.slot_names()}
+    slots = {name: changed.get(name) or Slot(name) for name in config.slot_names(changed)}
+    slots = {name: slot for name, slot in slots.items() if slot.media != WITHDRAWN}
     states = {name: _state(config, name, slot, held_bytes.get(name, 0)) for name, slot in slots.items()}
     caught_up = not any(slot.present and slot.stale for slot in changed.values())
     whole = {n for n, slot in slots.items() if states[n] == "optimal" or (caught_up and slot.spare is not None)}
