@@ -108,8 +108,10 @@ ThesisUnits = Annotated[
 def reach(directory: Path, force: bool = False, keep: str | None = None) -> "Access":
     from nestraid.access import Access
     from nestraid.array import Array
+    from nestraid.environment import Environment
 
-    return Access(directory, functools.partial(Array.open, force=force, keep=keep))
+    environment = Environment(reshapes_by_itself=False)
+    return Access(directory, functools.partial(Array.open, force=force, keep=keep, environment=environment))
 
 
 def print_json(report: Any, **more: Any) -> None:

@@ -142,6 +142,15 @@ def summary(status: Status) -> list[Text]:
         )
     if status.rebuild_progress is not None:
         lines.append(Text(f"Rebuild: {status.rebuild_progress:.0%} done"))
+    if reshape := status.reshape:
+        goal = f"from {reshape.from_layout}, to {format_size(reshape.to_size)}"
+        lines.append(Text(f"Reshape {goal}: {reshape.progress:.0%} done"))
+        if reshape.leaving:
+            lines.append(
+                Text(f"Leaving: {', '.join(f'{m.node} {m.state}' for m in reshape.leaving[:_LOST_SHOWN])}")
+            )
+        if reshape.paused:
+            lines.append(Text(f"Paused: {reshape.paused}", "yellow"))
     if status.lost:
         lines.append(Text(f"Lost: {format_size(status.lost_bytes)}", "bold red"))
     if status.unverified_bytes:

@@ -56,7 +56,7 @@ def settled_status(array: "Access") -> "Status":
     return array.status()
 
 
-def _report_change(array: "Access", done: str, json: bool) -> None:
+def report_change(array: "Access", done: str, json: bool) -> None:
     status = settled_status(array)
     if json:
         print_json(status)
@@ -75,7 +75,7 @@ def fail(directory: Dir, nodes: Nodes, force: Force = False, keep: Keep = None, 
     """
     with reach(directory, force, keep) as array:
         array.call(type(None), "fail", *nodes)
-        _report_change(array, f"Failed {', '.join(nodes)}", json)
+        report_change(array, f"Failed {', '.join(nodes)}", json)
 
 
 @app.command()
@@ -104,7 +104,7 @@ def replace(
     with reach(directory, force, keep) as array:
         with progress_bar("Copying") as progress:
             array.call(type(None), "replace", *nodes, remote=remote, force=force, progress=progress)
-        _report_change(array, f"Replaced {', '.join(nodes)}", json)
+        report_change(array, f"Replaced {', '.join(nodes)}", json)
 
 
 @app.command()
@@ -118,7 +118,7 @@ def readd(directory: Dir, nodes: Nodes, force: Force = False, keep: Keep = None,
             array.power_on(force, keep, nodes)
         else:
             array.call(type(None), "readd", *nodes)
-        _report_change(array, f"Put back {', '.join(nodes)}", json)
+        report_change(array, f"Put back {', '.join(nodes)}", json)
 
 
 @app.command()

@@ -3,40 +3,45 @@
 import atexit
 import contextlib
 import dataclasses
-import functools
 import operator
 import os
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
+from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar, cast
 
-from nestraid import session
 from nestraid.backend import Backend
 from nestraid.control.server import ControlServer
 from nestraid.devices.device import Bytes
 from nestraid.devices.drive import Drive
 from nestraid.devices.remote import keeping_connections
 from nestraid.environment import Environment, Progress, log, no_progress
-from nestraid.errors import NestraidError, UsageError, describe
+from nestraid.errors import DataLoss, NestraidError, UsageError, describe
 from nestraid.eventfile import EventFile
 from nestraid.faults.model import Fault
 from nestraid.layout.codefile import split_remotes
 from nestraid.meta.config import ADOPTED_FILE, configure
+from nestraid.reshape import command, opening
+from nestraid.reshape.course import Reshaping
+from nestraid.reshape.target import ReshapeReport, Wish
 from nestraid.session import Session
 from nestraid.upkeep import files, image
 from nestraid.upkeep.image import ImageReport
+from nestraid.upkeep.pace import policy_of
 from nestraid.upkeep.rebuild import RebuildReport
 from nestraid.upkeep.scrub import ScrubReport
 from nestraid.upkeep.status import Status
 from nestraid.writelog.recording import Recording
 from nestraid_kernels.combiner import Buffer, as_bytes
 
+T = TypeVar("T")
+
 REMOTE_METHODS = (
     *("status", "fail", "replace", "readd", "rebuild", "scrub", "import_image", "export_image"),
     *("inject", "faults", "clear_fault", "define_domain", "domains", "traffic", "renew"),
     *("power_on", "record", "mark", "stop_recording"),
+    *("reshape", "add_spares", "remove_spares"),
 )
 _FORMER_NAMES = ("tick", "pacer", "renew", "end_waits", "traffic")
 """They belong to the backend, and still work on an `Array`."""
@@ -63,10 +68,11 @@ class Array:
     ) -> None:
         self.path, self._close_lock = path, threading.Lock()
         self._backend: Backend
+        self._session: Session | Reshaping
         self._closed = False
+        self._streams: list[None] = []
         self._recording: Recording | None = None
         self._environment = _with_event_file(environment, path) if environment.background else environment
-        self._session_resources = contextlib.ExitStack()
         with keeping_connections(), contextlib.ExitStack() as stack:
             if os.path.isfile(path / ADOPTED_FILE):
                 from nestraid.adopted import Adopted
@@ -75,8 +81,8 @@ class Array:
                 self._session = cast(Session, _Refusing(UsageError, adopted.why_read_only))
             else:
                 stack.enter_context(files.held_directory(path))
-                stack.callback(self._stop_session)
                 self._start_session(force, keep, readd)
+                stack.callback(self._stop_session)
             self.size, self.layout, self.read_only = (
                 self._backend.size,
                 self._backend.layout,
@@ -93,17 +99,39 @@ class Array:
         _arrays.add(self)
 
     def _start_session(self, force: bool, keep: str | None, readd: Sequence[str]) -> None:
-        with keeping_connections(), contextlib.ExitStack() as stack:
-            opened = Session(self.path, stack, self._environment, force, keep, readd)
-            if self._recording:
-                opened.engine.divert(_RECORDING)
-            self._backend = self._session = opened
-            self._session_resources = stack.pop_all()
+        with keeping_connections():
+            opening.open_backend(self.path, self._environment, force, keep, readd, self._swap)
+
+    def _swap(self, backend: Session | Reshaping) -> None:
+        """Put another backend behind this array. A request that is under way notices, and is made again."""
+        if self._recording:
+            backend.engine.divert(_RECORDING)
+        self._session = backend  # First, since a request looks at the other to tell whether it was in time.
+        self._backend = backend
+        before, self.size, self.layout = vars(self).get("size", backend.size), backend.size, backend.layout
+        if self.size != before:
+            self._environment.emit("resized", size=self.size)
+
+    def _on_backend(self, request: Callable[..., T], *arguments: Any) -> T:
+        """Call `request` with the backend, and again if a reshape has begun or ended meanwhile.
+
+        A request that went straight to the old layout may have come too late for the range that it meant.
+        """
+        while True:
+            backend = self._backend
+            try:
+                result = request(backend, *arguments)
+            except (NestraidError, DataLoss):
+                if backend is self._backend:
+                    raise
+            else:
+                if backend is self._backend:
+                    return result
 
     def _stop_session(self) -> None:
         flushed = False
         try:
-            self._session_resources.close()
+            self._session.close()
             flushed = bool(self._recording) and not self._session.power_off
         finally:
             if recording := self._recording:
@@ -190,46 +218,45 @@ class Array:
             self._closed = True
             self._resources.close()
 
-    def _check_range(self, offset: int, length: int) -> None:
-        if offset < 0 or length < 0 or offset + length > self.size:
-            raise UsageError(f"{length} bytes at offset {offset} do not lie within the array's {self.size} bytes")
-
     def read(self, offset: int, length: int) -> bytes:
         """Return exactly these bytes, or raise `DataLoss`."""
-        self._check_range(offset := operator.index(offset), length := operator.index(length))
-        return self._backend.read(offset, length)
+        return self._on_backend(_read, operator.index(offset), operator.index(length))
 
     def read_into(self, offset: int, buffer: Buffer) -> None:
         """Fill `buffer`. After `DataLoss`, all of it is valid but the ranges that the error names."""
         memory = as_bytes(buffer)
         if not memory.flags.writeable:
             raise UsageError("the buffer is read-only; give a bytearray, or use read()")
-        self._check_range(offset := operator.index(offset), len(memory))
-        self._backend.read_into(offset, memory)
+        self._on_backend(_read_into, operator.index(offset), memory)
 
     def write(self, offset: int, data: Buffer) -> None:
         """Write `data`, which must not change during the call. It is durable after `flush`."""
-        memory, offset, engine = as_bytes(data), operator.index(offset), self._session.engine
-        if not 0 <= offset <= self.size - (length := len(memory)):
-            self._check_range(offset, length)
+        memory, offset = as_bytes(data), operator.index(offset)
         if recording := self._recording:
-            recording.change(offset, length, memory, functools.partial(self._write, offset, memory))
+            self._session.check_range(offset, len(memory))
+            recording.change(offset, len(memory), memory, lambda: self._session.write(offset, memory))
             return
-        engine.transfer(True, offset, length, engine.address_of(memory))
+        self._on_backend(self._write, offset, memory)
         if recording := self._recording:  # It has begun meanwhile, and may have copied the range before this.
-            recording.note(offset, offset + length)
+            recording.note(offset, offset + len(memory))
 
-    def _write(self, offset: int, memory: Bytes) -> None:
-        engine = self._session.engine
-        engine.transfer(True, offset, len(memory), engine.address_of(memory))
+    def _write(self, _: Backend, offset: int, memory: Bytes) -> None:
+        session = self._session
+        session.check_range(offset, len(memory))
+        session.write(offset, memory)
+
+    def _trim(self, _: Backend, offset: int, length: int, keep_space: bool) -> None:
+        session = self._session
+        session.check_range(offset, length)
+        session.trim(offset, length, keep_space)
 
     def trim(self, offset: int, length: int, *, keep_space: bool = False) -> None:
         """Make a range zeros, and give its space in the member files back unless `keep_space` is set."""
-        self._check_range(offset := operator.index(offset), length := operator.index(length))
+        self._backend.check_range(offset := operator.index(offset), length := operator.index(length))
         if recording := self._recording:
             recording.change(offset, length, None, lambda: self._session.trim(offset, length, keep_space))
             return
-        self._session.trim(offset, length, keep_space)
+        self._on_backend(self._trim, offset, length, keep_space)
         if recording := self._recording:
             recording.note(offset, offset + length)
 
@@ -237,7 +264,7 @@ class Array:
         if recording := self._recording:
             recording.flush(lambda: self._backend.flush())
         else:
-            self._backend.flush()
+            self._on_backend(lambda backend: backend.flush())
 
     def record(self, log: str | os.PathLike[str]) -> None:
         """Write the array's content to the new file `log`, and from now on every write, trim and flush."""
@@ -245,6 +272,8 @@ class Array:
             session = self._session
             if self._recording:
                 raise UsageError(f"the array is being recorded already, to {self._recording.path}")
+            if isinstance(session, Reshaping):
+                raise NestraidError("the array is being reshaped; record it when that has ended")
             if session.engine.members.damage.lost_bytes():
                 raise NestraidError(
                     "the array has lost data, so its content cannot be recorded; overwrite that first"
@@ -288,7 +317,7 @@ class Array:
                 return
             if self._closed:
                 raise NestraidError(f"the array in {self.path} is closed")
-            self._session_resources.close()
+            self._session.close()
             recording = self._recording
             with recording.holding_all() if recording else contextlib.nullcontext():
                 self._start_session(force, keep, [readd] if isinstance(readd, str) else readd)
@@ -330,6 +359,57 @@ class Array:
         """Wait for the rebuilds that have started, and start no other."""
         self._session.finish_rebuild(progress)
 
+    def add_spares(self, count: int, group: str | None = None) -> list[str]:
+        """Give each group of disks, or those within `group`, `count` more hot spares. Return their names."""
+        return self._session.add_spares(count, group)
+
+    def remove_spares(self, count: int, group: str | None = None) -> list[str]:
+        """The reverse of `add_spares`. It takes only spares that are ready, and deletes their files."""
+        return self._session.remove_spares(count, group)
+
+    def reshape(
+        self,
+        layout: str,
+        disk_size: int | str | None = None,
+        chunk: int | str | None = None,
+        *,
+        checksums: bool | None = None,
+        consistency: str | None = None,
+        size: int | str | None = None,
+        priority: float = 1.0,
+        max_rate: float | str | None = None,
+        wait: bool = True,
+        dry_run: bool = False,
+        drive: str | Drive | None = None,
+        progress: Progress = no_progress,
+    ) -> ReshapeReport:
+        """Give the array another layout while it works, or go on with that. What is None stays as it is.
+
+        It shrinks only where the part cut off is all zeros, or `size` is its new size. Without `wait` the work is
+        left to the background. A `dry_run` changes nothing, and predicts the time on `drive`.
+        """
+        wish, policy = Wish(layout, disk_size, chunk, checksums, consistency, size), policy_of(priority, max_rate)
+        if dry_run:
+            return command.forecast(self._session, wish, policy, drive)
+        if drive:
+            raise UsageError("a drive is named only for a dry run; the disks keep their drive model")
+        with self._close_lock:
+            if self._recording or (self._streams and not isinstance(self._session, Reshaping)):
+                doing = "recorded" if self._recording else "imported or exported"
+                raise NestraidError(f"the array is being {doing}; reshape it when that has ended")
+            report, under_way = command.start(self._session, wish, policy, self._swap)
+        return under_way.finish(progress) if under_way and wait else report
+
+    @contextlib.contextmanager
+    def _streaming(self) -> Iterator[None]:
+        """An import or export keeps to one backend, so no reshape may begin meanwhile."""
+        with self._close_lock:
+            self._streams.append(None)
+        try:
+            yield
+        finally:
+            self._streams.pop()
+
     def scrub(
         self, repair: bool = False, *, trust_data: bool = False, progress: Progress = no_progress
     ) -> ScrubReport:
@@ -343,7 +423,8 @@ class Array:
     def import_image(self, fd: int, *, progress: Progress = no_progress) -> ImageReport:
         """Copy what the file descriptor gives to the start of the array."""
         if not (recording := self._recording):
-            return self._session.import_image(fd, progress)
+            with self._streaming():
+                return self._session.import_image(fd, progress)
         noted = 0
 
         def noting(done: int, total: int) -> None:
@@ -353,7 +434,8 @@ class Array:
             progress(done, total)
 
         try:
-            report = self._session.import_image(fd, noting)
+            with self._streaming():
+                report = self._session.import_image(fd, noting)
         except BaseException:
             recording.note(noted, noted + image.BLOCK_BYTES)
             raise
@@ -362,7 +444,8 @@ class Array:
 
     def export_image(self, fd: int, *, skip_lost: bool = False, progress: Progress = no_progress) -> ImageReport:
         """Write the array's content to a file descriptor; with `skip_lost`, zeros for what is lost."""
-        return self._backend.export_image(fd, skip_lost, progress)
+        with self._streaming():
+            return self._backend.export_image(fd, skip_lost, progress)
 
     def inject(self, node: str, kind: str, **options: Any) -> Fault:
         """Plant a fault on a node, a failure domain or a pattern of nodes. docs/faults.md lists the kinds."""
@@ -396,6 +479,16 @@ class Array:
         return self._backend.may_stall
 
 
+def _read(backend: Backend, offset: int, length: int) -> bytes:
+    backend.check_range(offset, length)
+    return backend.read(offset, length)
+
+
+def _read_into(backend: Backend, offset: int, memory: Bytes) -> None:
+    backend.check_range(offset, len(memory))
+    backend.read_into(offset, memory)
+
+
 def _with_event_file(environment: Environment, directory: Path) -> Environment:
     file = EventFile(directory)
 
@@ -425,8 +518,11 @@ def backend_of(array: Array) -> Backend:
 
 
 def session_of(array: Array) -> Session:
-    """For nestraid's own packages: what stands behind an array that can be written."""
-    return array._session
+    """For nestraid's own packages: what stands behind an array that can be written.
+
+    During a reshape it has the same calls, and its `engine` is the old layout's.
+    """
+    return cast(Session, array._session)
 
 
 def stopped_status(path: Path) -> Status:
@@ -435,4 +531,4 @@ def stopped_status(path: Path) -> Status:
         from nestraid.adopted import adopted_status
 
         return adopted_status(path)
-    return session.stopped_status(path)
+    return opening.stopped_status(path)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from nestraid.devices.device import Bytes
 from nestraid.environment import Progress
-from nestraid.errors import NestraidError
+from nestraid.errors import NestraidError, UsageError
 from nestraid.faults.model import Fault
 from nestraid.timing.pacer import Pacer
 from nestraid.upkeep.image import ImageReport
@@ -47,6 +47,10 @@ class Backend(abc.ABC):
     def may_stall(self) -> bool:
         """Whether a fault, a remote or a modelled drive may hold a request up for long."""
         return False
+
+    def check_range(self, offset: int, length: int) -> None:
+        if offset < 0 or length < 0 or offset + length > self.size:
+            raise UsageError(f"{length} bytes at offset {offset} do not lie within the array's {self.size} bytes")
 
     def flush(self) -> None:  # noqa: B027
         """Make the writes so far durable."""

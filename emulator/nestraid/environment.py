@@ -61,6 +61,8 @@ class Environment:
     on_event: Callable[[dict[str, Any]], None] | None = None
     direct: bool = False
     """Whether aligned transfers go round the host's page cache."""
+    reshapes_by_itself: bool = True
+    """Whether the background goes on with a reshape. A short command leaves that to `reshape` or the next mount."""
     wrap_member: Callable[[str, "Medium"], "Medium"] | None = None
     """Given the name and the file of each disk that an array opens with, returns what is to stand for the file."""
     latest: deque[dict[str, Any]] = field(default_factory=lambda: deque(maxlen=_LATEST), init=False)

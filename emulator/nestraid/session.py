@@ -17,13 +17,12 @@ from nestraid.engine.core import Engine
 from nestraid.engine.members import Members
 from nestraid.engine.trim import trim
 from nestraid.environment import Environment, Progress, no_progress
-from nestraid.errors import PowerCut
-from nestraid.faults import store
-from nestraid.faults.board import Board
+from nestraid.errors import NestraidError, PowerCut
+from nestraid.faults.board import Board, Placed, Side, check_fault
 from nestraid.faults.model import Fault
+from nestraid.faults.store import Store
 from nestraid.meta import heldfile
-from nestraid.meta.assemble import Assembly, assemble
-from nestraid.meta.found import scan
+from nestraid.meta.assemble import Assembly
 from nestraid.state.damagemap import DamageMap
 from nestraid.state.gate import opening_state
 from nestraid.upkeep import files, image, status
@@ -54,63 +53,66 @@ def _interruptible(method: Callable[Concatenate["Session", P], T]) -> Callable[C
     @functools.wraps(method)
     def guarded(session: "Session", /, *args: P.args, **kwargs: P.kwargs) -> T:
         held = session.engine.locks.own()
+        session.calls.append(None)
         try:
             return method(session, *args, **kwargs)
         except BaseException:
             session.engine.locks.release_own(held)
             raise
+        finally:
+            session.calls.pop()
 
     return guarded
 
 
 class Session(Backend):
     read_only = False
+    engine: Engine
 
     def __init__(
         self,
         path: Path,
-        stack: contextlib.ExitStack,
+        assembly: Assembly,
+        board: Board,
         environment: Environment,
-        force: bool,
-        keep: str | None,
-        readd: Sequence[str],
+        beside: "Session | None" = None,
     ) -> None:
-        """The caller holds the directory. What is pushed on the stack is undone at the close, or if this fails."""
-        super().__init__(path)
-        home = path.stat().st_ino
-        faults, assembly = store.load(path), assemble(scan(path), str(path), home, keep)
-        config, record, disks = (
-            assembly.config,
-            assembly.record,
-            stack.enter_context(files.open_members(path, assembly)),
-        )
-        if wrap := environment.wrap_member:
-            for name, disk in disks.items():
-                disk.file = disk.cache = disk.device = wrap(name, disk.file)
-        state = opening_state(
-            assembly, faults.away(), record.held.keys() - (held := heldfile.load(path, record.held_id)).keys()
-        )
-        members = Members(path, config, state, disks, environment, record, assembly.newest_generation)
-        for name, extents in held.items():
-            for offset, data in extents.items():
-                members.held[name].put(offset, data)
-        members.rewire(held)
-        members.scar_short_files({name: (disks[name], file) for name, file in assembly.files.items()})
-        self.engine = engine = Engine(members)
-        self.size, self.layout, self.pacer = config.size, config.layout, engine.pacer
-        self._media, self._returns, self._rebuilder = Media(engine), Returns(engine), Rebuilder(engine)
-        self._board = Board(engine, self._returns, faults)
-        members.on_new_disks = self._board.rewire
-        self._keeper = Keeper(engine, self._media, self._returns, self._rebuilder, self._board.tick)
-        self._recover(assembly, force, readd)
-        stack.callback(self._stop)
-        self._board.note_power_on()
-        if environment.background:
-            self._keeper.start()
+        """Open the files. The caller holds the directory, joins `side` to the board, and then calls `recover`.
 
-    def _recover(self, assembly: Assembly, force: bool, readd: Sequence[str]) -> None:
-        engine, members, record = self.engine, self.engine.members, assembly.record
-        resync = Resync(engine, self._board.dropouts(), force, bool(readd)) if record.dirty else None
+        The new half of a reshape is made `beside` the old, with which it shares the mutex and the drives.
+        """
+        super().__init__(path)
+        self.board, self._assembly, self._serving = board, assembly, False
+        self.calls: list[None] = []
+        """An entry for each call of upkeep that is under way."""
+        config, record = assembly.config, assembly.record
+        with contextlib.ExitStack() as stack:
+            disks = stack.enter_context(files.open_members(path, assembly))
+            if wrap := environment.wrap_member:
+                for name, disk in disks.items():
+                    disk.file = disk.cache = disk.device = wrap(name, disk.file)
+            held = heldfile.load(path, record.held_id)
+            state = opening_state(assembly, board.dropouts(), record.held.keys() - held.keys())
+            members = Members(path, config, state, disks, environment, record, assembly.newest_generation)
+            if beside:
+                members.mutex = beside.engine.members.mutex
+            for name, extents in held.items():
+                for offset, data in extents.items():
+                    members.held[name].put(offset, data)
+            members.rewire(held)
+            members.scar_short_files({name: (disks[name], file) for name, file in assembly.files.items()})
+            self.engine = engine = Engine(members)
+            self.size, self.layout, self.pacer = config.size, config.layout, engine.pacer
+            if self.pacer and beside and beside.pacer and record.reshape:
+                self.pacer.share_drives(beside.pacer, record.reshape.kept)
+            self._media, self._returns, self._rebuilder = Media(engine), Returns(engine), Rebuilder(engine)
+            self.side = Side(engine, self._returns)
+            self._keeper = Keeper(engine, self._media, self._returns, self._rebuilder, board.tick)
+            self._files = stack.pop_all()
+
+    def recover(self, force: bool, readd: Sequence[str]) -> None:
+        engine, members, assembly, record = self.engine, self.engine.members, self._assembly, self._assembly.record
+        resync = Resync(engine, self.board.dropouts(), force, bool(readd)) if record.dirty else None
         for name in members.in_service():
             members.attempt(name, Disk.mend_logged_sums)
         if readd:
@@ -130,25 +132,46 @@ class Session(Backend):
         if force:
             members.trust_torn_stripes()
         self._returns.deliver_held()
+        self._serving = True
 
-    def _stop(self) -> None:
-        engine, members = self.engine, self.engine.members
+    def start(self) -> None:
+        if self.engine.environment.background:
+            self._keeper.start()
+
+    def halt(self) -> None:
+        """Refuse all further work, and wait for what is under way."""
+        engine = self.engine
         engine.closing.set()
-        self.end_waits()
         engine.locks.release_own()
-        with members.mutex:
+        with engine.members.mutex:
             engine.locks.refusal = engine.locks.refusal or self._closed
         self._keeper.join()
         engine.locks.drain()
-        with members.mutex:
-            try:
-                with contextlib.suppress(PowerCut):
-                    if not self.power_off and (members.record.dirty or members.lag):
-                        engine.marks.clear_all()
-                        members.commit(dirty=False)
-            finally:
-                members.closed = True
-                self._board.save(always=bool(self._board.faults()))
+
+    def abandon(self) -> None:
+        """Close the files as they are, and leave the faults and the drives to the other half of a reshape."""
+        self._serving = False
+        self.halt()
+        self.engine.members.closed = True
+        self._files.close()
+
+    def close(self) -> None:
+        engine, members = self.engine, self.engine.members
+        with self._files:
+            if not self._serving:
+                return
+            engine.closing.set()
+            self.end_waits()
+            self.halt()
+            with members.mutex:
+                try:
+                    with contextlib.suppress(PowerCut):
+                        if not self.power_off and (members.record.dirty or members.lag):
+                            engine.marks.clear_all()
+                            members.commit(dirty=False)
+                finally:
+                    members.closed, self._serving = True, False
+                    self.board.save(always=bool(self.board.faults()))
 
     @property
     def power_off(self) -> bool:
@@ -160,7 +183,7 @@ class Session(Backend):
 
     @property
     def may_stall(self) -> bool:
-        return self._board.may_stall or self.engine.members.stalls or bool(self.pacer)
+        return self.board.may_stall or self.engine.members.stalls or bool(self.pacer)
 
     def read(self, offset: int, length: int) -> bytes:
         data: bytes = _new_bytes(None, length)
@@ -169,6 +192,10 @@ class Session(Backend):
 
     def read_into(self, offset: int, buffer: Bytes) -> None:
         self.engine.transfer(False, offset, len(buffer), self.engine.address_of(buffer))
+
+    def write(self, offset: int, data: Bytes) -> None:
+        engine = self.engine
+        engine.transfer(True, offset, len(data), engine.address_of(data))
 
     def next_data(self, offset: int) -> int:
         """Return an offset up to which the array, if it has lost nothing, holds only zeros from `offset` on."""
@@ -188,7 +215,7 @@ class Session(Backend):
     def flush(self) -> None:
         with self.engine.changing():
             self.engine.members.flush()
-            self._board.save()
+            self.board.save()
 
     @_interruptible
     def fail(self, nodes: Iterable[str], spares: bool = True) -> None:
@@ -200,16 +227,32 @@ class Session(Backend):
     def replace(self, nodes: Iterable[str], remote: str | None, force: bool, progress: Progress) -> None:
         self._media.replace(nodes, progress, remote, force)
 
-    def renew(self, node: str) -> None:
-        """Swap a node for blank media, with no spare stepping in between."""
+    def renew(self, *nodes: str) -> None:
+        """Swap nodes for blank media, with no spare stepping in between."""
         with self._media.holding_spares():
-            self.fail([node])
-            self.replace([node], None, False, no_progress)
+            self.fail(nodes)
+            self.replace(nodes, None, False, no_progress)
 
     @_interruptible
     def readd(self, nodes: Iterable[str]) -> None:
         self._returns.readd(self._media.slots(nodes))
 
+    @_interruptible
+    def add_spares(self, count: int, group: str | None) -> list[str]:
+        names = self._media.add_spares(count, group)
+        self.use_spares()
+        return names
+
+    @_interruptible
+    def remove_spares(self, count: int, group: str | None) -> list[str]:
+        return self._media.remove_spares(count, group)
+
+    @_interruptible
+    def use_spares(self) -> None:
+        if not self.power_off:
+            self._media.use_spares()
+
+    @_interruptible
     def rebuild(self, priority: float, policy: dict[str, Any], progress: Progress) -> RebuildReport:
         with self._rebuilder.in_foreground():
             before = self._rebuilder.last
@@ -248,34 +291,47 @@ class Session(Backend):
             self.engine.members.trust_torn_stripes()
         return Scrubber(self.engine, repair, trust_data).run(progress)
 
+    def content(self) -> image.Content:
+        config, fds = self.engine.config, [disk.file.fd for disk in list(self.engine.members.disks.values())]
+        return image.Content(
+            self.size, config.chunk * config.tree.cells, self.read_into, self.write, self.flush, fds
+        )
+
     def import_image(self, fd: int, progress: Progress) -> ImageReport:
-        return image.import_image(self.engine, fd, progress)
+        return image.import_image(self.content(), fd, progress)
 
     def export_image(self, fd: int, skip_lost: bool, progress: Progress) -> ImageReport:
-        return image.export_image(self.engine, fd, skip_lost, progress)
+        if not skip_lost and self.engine.members.damage.lost_bytes(with_defects=False):
+            raise NestraidError(image.HAS_LOST_DATA)
+        return image.export_image(self.content(), fd, skip_lost, progress)
 
     @_interruptible
     def inject(self, node: str, kind: str, options: dict[str, Any]) -> Fault:
-        fault = self._board.inject(node, kind, options)
-        if not self.power_off:
-            self._media.use_spares()
+        members = self.engine.members
+
+        def place(domains: dict[str, list[str]]) -> Placed:
+            checked, slots = check_fault(members.config, domains, node, kind, options, members.state.slots)
+            return checked, {members: slots}
+
+        fault = self.board.inject(node, kind, place)
+        self.use_spares()
         return fault
 
     def faults(self) -> list[Fault]:
-        return self._board.faults()
+        return self.board.faults()
 
     @_interruptible
     def clear_fault(self, fault_id: int | None) -> None:
-        self._board.clear(fault_id)
+        self.board.clear(fault_id)
 
     def define_domain(self, name: str, nodes: Sequence[str]) -> None:
-        self._board.define_domain(name, nodes)
+        self.board.define_domain(name, nodes)
 
     def domains(self) -> dict[str, list[str]]:
-        return self._board.domains()
+        return self.board.domains()
 
     def end_waits(self) -> None:
-        self._board.end_waits()
+        self.board.end_waits()
         if self.pacer:
             self.pacer.events.stop()
 
@@ -303,13 +359,11 @@ class Session(Backend):
         return report
 
 
-def stopped_status(path: Path) -> Status:
-    """Return the status that the superblocks give. Nothing is locked or written."""
-    assembly = assemble(scan(path), str(path), path.stat().st_ino)
-    faults = store.load(path)
+def assembled_status(path: Path, assembly: Assembly, faults: Store) -> Status:
+    """Return the status that the superblocks give."""
     damage = DamageMap.of(assembly.config, opening_state(assembly, faults.away()))
     paths = {name: str(path / file.name) for name, file in assembly.files.items()}
     report = status.describe(damage, assembly.record.held, path, paths)
     report.unclean = assembly.record.dirty
-    report.power_off = faults.power_off and faults.array_id == assembly.config.array_id
+    report.power_off = faults.power_off
     return report

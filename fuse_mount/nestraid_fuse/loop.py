@@ -7,6 +7,7 @@ import subprocess
 from pathlib import Path
 
 from nestraid import mountinfo
+from nestraid.environment import log
 from nestraid.errors import NestraidError
 
 NOTE = "mount.loop"
@@ -77,6 +78,19 @@ def abandon(directory: Path, disk: Path) -> None:
     if (device := _ours(directory)) and device in devices_over(disk):
         _losetup("--detach", device)
         (directory / NOTE).unlink()
+
+
+def follow_size(disk: Path) -> None:
+    """Give the loop devices over a mount's file the size that this has now.
+
+    The mount's own process calls this, and must not wait on itself if it is killed. So other processes ask.
+    """
+    for device in devices_over(disk):
+        try:
+            subprocess.run(["stat", "--", disk], capture_output=True)  # Linux learns the file's size.
+            _losetup("--set-capacity", device)
+        except (NestraidError, OSError) as error:
+            log.warning("%s keeps its size until `losetup --set-capacity %s`: %s", device, device, error)
 
 
 def drop_caches(disk: Path) -> None:

@@ -52,6 +52,8 @@ def mount(directory: Path, mountpoint: Path, options: Options, on_ready: Callabl
     def on_event(event: dict[str, Any]) -> None:
         if event["event"] == "power-cut" and options.keep_device:  # In a thread, since it uses the mount.
             threading.Thread(target=loop.drop_caches, args=[mountpoint / "disk"], daemon=True).start()
+        elif event["event"] == "resized":
+            loop.follow_size(mountpoint / "disk")
 
     environment = Environment(on_event=on_event)
     with (

@@ -91,7 +91,9 @@ class Medium:
 
     def flush(self) -> None: ...
 
-    def punch(self, offset: int, length: int) -> None: ...
+    def punch(self, offset: int, length: int) -> bool:
+        """Give a range's space back. Return whether that was done, so that it reads as zeros."""
+        return False
 
     def reserve(self, offset: int, length: int) -> None: ...
 

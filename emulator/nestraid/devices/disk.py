@@ -169,6 +169,16 @@ class Disk:
         if self._sums_offset:
             self.file.reserve(self._sums_at(offset), length // BLOCK * SUM_BYTES)
 
+    def wipe(self, offset: int, length: int) -> bool:
+        """Make a range a hole, and return whether that has worked. No fault stands in the way."""
+        if (twin := self.twin) and not twin.wipe(offset, length):
+            self.twin = None
+        self.held.drop(offset, offset + length)
+        sums = self._sums_at(offset), length // BLOCK * SUM_BYTES
+        return self.file.punch(self._data_offset + offset, length) and (
+            not self._sums_offset or self.file.punch(*sums)
+        )
+
     def next_data(self, offset: int) -> int:
         found = self.device.next_data(self._data_offset + offset) - self._data_offset
         if self._sums_offset and found > offset:

@@ -131,8 +131,8 @@ class MemberFile(Medium):
         if durable and not _DURABLE:
             self.flush()
 
-    def punch(self, offset: int, length: int) -> None:
-        _fallocate(self.fd, KEEP_SIZE | _PUNCH_HOLE, offset, length)  # Where it fails, the zeros stay.
+    def punch(self, offset: int, length: int) -> bool:
+        return not _fallocate(self.fd, KEEP_SIZE | _PUNCH_HOLE, offset, length)
 
     def next_hole(self, offset: int) -> int:
         try:

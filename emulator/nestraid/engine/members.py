@@ -18,7 +18,7 @@ from nestraid.layout.tree import Node
 from nestraid.meta.bitmap import region_bytes
 from nestraid.meta.found import Found
 from nestraid.meta.stamp import Stamp, write_stamp
-from nestraid.meta.superblock import SlotState
+from nestraid.meta.superblock import Reshape, SlotState
 from nestraid.ranges import Ranges
 from nestraid.state import machine
 from nestraid.state.damagemap import ByBand, merged, union
@@ -223,6 +223,11 @@ class Members(StateOwner):
         with self.mutex:
             self._become(after, Lag.UNTIL_WRITE)
             self.wake.set()
+
+    def set_reshape(self, mark: Reshape | None) -> None:
+        """Begin, advance or end this array's part in a reshape. No write follows before that is on record."""
+        with self.mutex:
+            self._become(dataclasses.replace(self.state, reshape=mark), Lag.UNTIL_WRITE)
 
     # Writes reach disks, or do not.
 

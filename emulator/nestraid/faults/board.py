@@ -4,11 +4,14 @@ import contextlib
 import fnmatch
 import re
 import threading
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from nestraid.devices.device import Device, DiskError, read_bytes
 from nestraid.engine.core import Engine
+from nestraid.engine.members import Members
+from nestraid.environment import Environment
 from nestraid.errors import NestraidError, PowerCut, UsageError
 from nestraid.faults import store
 from nestraid.faults.layer import FaultLayer, Live, garble
@@ -43,7 +46,12 @@ def domain_members(config: Config, name: str, nodes: Sequence[str]) -> list[str]
 
 
 def check_fault(
-    config: Config, domains: dict[str, list[str]], node: str, kind: str, given: dict[str, Any]
+    config: Config,
+    domains: dict[str, list[str]],
+    node: str,
+    kind: str,
+    given: dict[str, Any],
+    added: Container[str] = (),
 ) -> tuple[Options, dict[str, Ranges]]:
     """Return a fault's options and the ranges of each slot that it covers, or refuse it."""
     options, nodes = parse_options(kind, given), resolve(config, domains, node)
@@ -54,23 +62,83 @@ def check_fault(
     slots: dict[str, Ranges] = {}
     for each in nodes:
         if kind in _FATAL_KINDS:
-            slots |= dict.fromkeys(set(config.slots_under(each.name)) - slots.keys(), Ranges())
+            slots |= dict.fromkeys(set(config.slots_under(each.name, added)) - slots.keys(), Ranges())
         for name, ranges in covered(config, each, kind, options).items():
             slots[name] = slots.get(name, Ranges()) | ranges
     return options, dict(sorted(slots.items()))
 
 
+def _corrupt(members: Members, fault: Planted, slots: dict[str, Ranges]) -> None:
+    rng, base = fault.rng(), members.config.data_offset
+    for name, ranges in slots.items():
+        disk = members.disks[name]
+        with contextlib.suppress(DiskError):
+            disk.flush(disk.cache)  # A later power cut must not take the damage back.
+            for start, end in ranges:
+                for offset in range(start, end, _PIECE):
+                    data = read_bytes(disk.file, base + offset, min(_PIECE, end - offset))
+                    garble(data, rng)
+                    disk.file.write(base + offset, data)
+
+
+Placed = tuple[Options, dict[Members, dict[str, Ranges]]]
+"""Like what `check_fault` returns, by side."""
+
+
+class Side(NamedTuple):
+    engine: Engine
+    returns: Returns
+
+
 class Board:
-    def __init__(self, engine: Engine, returns: Returns, stored: Store) -> None:
-        self._returns = returns
-        self._engine, self._members, self._environment = engine, engine.members, engine.environment
-        ours = stored.array_id == engine.config.array_id
-        self._store = stored if ours else Store(array_id=engine.config.array_id)
+    """Faults sit on media. An array has one side, and during a reshape two, with the same media and one mutex."""
+
+    def __init__(self, directory: Path, environment: Environment, stored: Store) -> None:
+        self._directory, self._environment, self._store = directory, environment, stored
+        self._sides: list[Side] = []
+        """The newest first, which is also the order in which their stripes are taken."""
+        self._sides_steady = threading.RLock()
         self._live = {fault.id: Live(fault, self._environment.clock.now()) for fault in self._store.faults}
         self._saving = threading.Lock()
         self._unsaved = False
         self._power: Power | None = None
-        self.rewire()
+
+    def join(self, *sides: Side) -> None:
+        """Take on sides, the newest first."""
+        with self._sides_steady, sides[0].engine.changing():
+            self._sides = [*sides, *self._sides]
+            for side in sides:
+                side.engine.members.on_new_disks = self.rewire
+            self.rewire()
+
+    def leave(self, engine: Engine) -> None:
+        with self._sides_steady, engine.members.mutex:
+            self._sides = [side for side in self._sides if side.engine is not engine]
+            self.rewire()
+
+    def carry_over(self, old: Config, new: Config, kept: Mapping[str, str]) -> None:
+        """Have faults and domains speak of a reshape's new layout. `kept` gives the old slot of each new one."""
+        if self._store.array_id == new.array_id:
+            return
+        names, whole = {before: name for name, before in kept.items()}, old.whole_disk | new.whole_disk
+        for fault in self._store.faults:
+            fault.node = names.get(fault.node, fault.node if fault.node == TOP else f"old.{fault.node}")
+            fault.targets |= {media: whole for media, ranges in fault.targets.items() if ranges == old.whole_disk}
+        domains = {
+            name: [names[disk.name] for node in nodes for disk in old.tree.node(node).walk() if disk.name in names]
+            for name, nodes in self._store.domains.items()
+        }
+        self._store.domains = {name: disks for name, disks in domains.items() if disks}
+        self._store.array_id = new.array_id
+        self.save(always=bool(self._store.faults or domains))
+
+    @property
+    def _engine(self) -> Engine:
+        return self._sides[0].engine
+
+    @property
+    def _all_members(self) -> list[Members]:
+        return [side.engine.members for side in self._sides]
 
     def faults(self) -> list[Fault]:
         return [live.fault.public() for live in self._live.values()]
@@ -84,48 +152,50 @@ class Board:
             self._store.domains = {k: v for k, v in (self._store.domains | {name: members}).items() if v}
             self.save(always=True)
 
-    def inject(self, node: str, kind: str, given: dict[str, Any]) -> Fault:
-        engine, members = self._engine, self._members
-        options, slots = check_fault(engine.config, self._store.domains, node, kind, given)
+    def inject(self, node: str, kind: str, place: Callable[[dict[str, list[str]]], Placed]) -> Fault:
+        """`place` is given the failure domains."""
+        options, placed = place(self._store.domains)
         at_once = not options.conditional and (kind == "corrupt" or not options.aimed)
-        with self._quiet_if(kind in _POWER_KINDS or (at_once and kind == "corrupt")), engine.changing():
-            names = [name for name in slots if name in members.disks]
-            if slots and not names:
+        with self._quiet_if(kind in _POWER_KINDS or (at_once and kind == "corrupt")), self._engine.changing():
+            there = {
+                members: {name: ranges for name, ranges in placed.get(members, {}).items() if name in members.disks}
+                for members in self._all_members
+            }
+            if any(placed.values()) and not any(there.values()):
                 raise NestraidError(f"{node} has no file to put a fault on; replace it first")
-            targets = {members.slot(name).media: slots[name] for name in names}
+            targets: dict[str, Ranges] = {}
+            for members, slots in there.items():
+                for name, ranges in slots.items():
+                    media = members.slot(name).media
+                    targets[media] = targets.get(media, Ranges()) | ranges
             fault = Planted(self._store.next_id, kind, node, options, targets=targets)
             live = Live(fault, self._environment.clock.now())
             self._store.next_id += 1
             self._environment.emit("fault-injected", fault=fault.id, kind=kind, node=node)
             if at_once and kind == "corrupt":
-                self._corrupt(fault, {name: slots[name] for name in names})
+                for members, slots in there.items():
+                    _corrupt(members, fault, slots)
+                fault.fired, fault.targets = 1, {}
             elif at_once and kind in _FATAL_KINDS:
                 fault.struck, fault.fired = True, 1
-                members.retire(names, live.gone())
+                for members, slots in there.items():
+                    members.retire(slots, live.gone())
             self._live = self._live | {fault.id: live}
             self.rewire()
             self.save(always=True)
             if kind == "power-cut" and not options.at_write:
                 self._cut(fault)
             elif fault.struck:
-                members.commit()
+                for members in (members for members, slots in there.items() if slots):
+                    members.commit()
         return fault.public()
 
-    def _quiet_if(self, needed: bool) -> contextlib.AbstractContextManager[None]:
-        return self._engine.quiet() if needed else contextlib.nullcontext()
-
-    def _corrupt(self, fault: Planted, slots: dict[str, Ranges]) -> None:
-        rng, base = fault.rng(), self._engine.config.data_offset
-        for name, ranges in slots.items():
-            disk = self._members.disks[name]
-            with contextlib.suppress(DiskError):
-                disk.flush(disk.cache)  # A later power cut must not take the damage back.
-                for start, end in ranges:
-                    for offset in range(start, end, _PIECE):
-                        data = read_bytes(disk.file, base + offset, min(_PIECE, end - offset))
-                        garble(data, rng)
-                        disk.file.write(base + offset, data)
-        fault.fired, fault.targets = 1, {}
+    @contextlib.contextmanager
+    def _quiet_if(self, needed: bool) -> Iterator[None]:
+        with self._sides_steady if needed else contextlib.nullcontext(), contextlib.ExitStack() as stack:
+            for side in self._sides if needed else ():
+                stack.enter_context(side.engine.quiet())
+            yield
 
     def clear(self, fault_id: int | None) -> None:
         """Remove one fault, or with None all. What a fault has done to the data stays done."""
@@ -143,14 +213,20 @@ class Board:
             self.save(always=True)
             for live in ending:
                 self._environment.emit("fault-cleared", fault=live.fault.id)
-            names = self._bring_back(away)
-        if names:
-            self._returns.catch_up()
+            any_back = self._bring_back(away)
+        if any_back:
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        with self._sides_steady:
+            for side in self._sides:
+                side.returns.catch_up()
 
     def rewire(self) -> None:
         """Give each disk the layers that its faults need, and the others none. The caller holds the mutex."""
-        members = self._members
-        in_slots = {members.slot(name).media for name in (*members.disks, *members.state.slots)}
+        in_slots = {
+            each.slot(name).media for each in self._all_members for name in (*each.disks, *each.state.slots)
+        }
         replaced = [
             f.id for live in self._live.values() if (f := live.fault).targets and in_slots.isdisjoint(f.targets)
         ]
@@ -162,6 +238,10 @@ class Board:
             self._power = None
         elif not self._power:
             self._power = Power(self._count_write)
+        for members in self._all_members:
+            self._give_layers(members)
+
+    def _give_layers(self, members: Members) -> None:
         for name, disk in members.disks.items():
             media = members.slot(name).media
             disk.cache = self._power.layer(disk.file) if self._power else disk.file
@@ -176,7 +256,8 @@ class Board:
 
     def _changed(self) -> None:
         self._unsaved = True
-        self._members.wake.set()
+        for members in self._all_members:
+            members.wake.set()
 
     def _count_write(self) -> None:
         for live in self._live.values():
@@ -187,7 +268,8 @@ class Board:
 
     def _cut(self, fault: Planted) -> None:
         assert self._power
-        self._engine.locks.refusal = PowerCut
+        for side in self._sides:
+            side.engine.locks.refusal = PowerCut
         dropped, torn = self._power.cut(fault.options.seed)
         fault.fired, self._store.power_off = 1, True
         self._store.faults = [each for each in self._store.faults if each is not fault]
@@ -205,7 +287,6 @@ class Board:
 
     def tick(self) -> None:
         """Take out the fellows of a disk that a fault has struck, and end the dropouts whose time is up."""
-        members = self._members
         for live in [
             live for live in self._live.values() if live.fault.kind == "dropout" and live.fault.options.down
         ]:
@@ -217,30 +298,34 @@ class Board:
                     self.clear(live.fault.id)
                 continue
             with self._engine.changing():
-                names = [name for name in members.in_service() if members.slot(name).media in live.fault.targets]
-                if names and live.fault.id in self._live:
-                    members.retire(names, live.gone())
-                    members.commit()
+                for members in self._all_members:
+                    names = [n for n in members.in_service() if members.slot(n).media in live.fault.targets]
+                    if names and live.fault.id in self._live:
+                        members.retire(names, live.gone())
+                        members.commit()
         self.save()
 
     def _cycle(self, live: Live) -> None:
         """Have the disks of a flaky dropout return when it is up, and leave when it is down, also if idle."""
         now, fault = self._environment.clock.now(), live.fault
         if fault.struck and not live.is_down(now):
-            with self._engine.quiet(), self._engine.changing():
+            with self._quiet_if(True), self._engine.changing():
                 away = self._store.away()
                 fault.struck, self._unsaved = False, True
                 self._bring_back(away)
-            self._returns.catch_up()
+            self._catch_up()
         elif not fault.struck and live.is_down(now) and fault.options.spares_no_call:
             fault.struck, fault.fired, live.struck_at, self._unsaved = True, fault.fired + 1, now, True
 
-    def _bring_back(self, were_away: set[str]) -> list[str]:
-        """Let in the media that no dropout keeps away any more, and return their slots."""
-        back, slots = were_away - self._store.away(), self._members.state.slots.items()
-        names = [name for name, slot in slots if slot.state == "missing" and slot.media in back]
-        self._returns.bring_back(names)
-        return names
+    def _bring_back(self, were_away: set[str]) -> bool:
+        """Let in the media that no dropout keeps away any more. Return whether there are any."""
+        back, found = were_away - self._store.away(), False
+        for engine, returns in self._sides:
+            slots = engine.members.state.slots.items()
+            names = [name for name, slot in slots if slot.state == "missing" and slot.media in back]
+            returns.bring_back(names)
+            found |= bool(names)
+        return found
 
     def end_waits(self) -> None:
         for live in self._live.values():
@@ -250,4 +335,4 @@ class Board:
         with self._saving:
             if always or self._unsaved:
                 self._unsaved = False
-                store.save(self._members.directory, self._store)
+                store.save(self._directory, self._store)

@@ -24,6 +24,8 @@ Consistency = Literal["none", "bitmap", "journal"]
 ReadPolicy = Literal["round-robin", "random", "shortest-queue", "nearest-head", "affinity", "size"]
 
 ADOPTED_FILE = "adopted.json"
+NEXT = "next-"
+"""Stands before the names of the new layout's files while a reshape runs."""
 
 MIB = 1 << 20
 SUPERBLOCK_BYTES = 256 << 10
@@ -174,6 +176,10 @@ def file_name(slot: str) -> str:
     return f"disk-{slot}.img" if slot.replace(".", "").isdigit() else f"spare-{slot}.img"
 
 
+def usual_reads(tree: Layout) -> ReadPolicy:
+    return "size" if any(isinstance(node.level, DualStripe) for node in tree.nodes.values()) else "round-robin"
+
+
 def _rounded_up(size: int, unit: int) -> int:
     return size + -size % unit
 
@@ -209,8 +215,7 @@ def configure(
             raise UsageError(f"the count of spares must be from 0 to {MAX_SPARES}, not {count!r}")
     if spare_groups and len(tree.top.members) == len(tree.disks):
         raise UsageError(f"{tree} is not nested, so it takes no spare groups; use spare disks")
-    if reads is None:
-        reads = "size" if any(isinstance(node.level, DualStripe) for node in tree.nodes.values()) else "round-robin"
+    reads = usual_reads(tree) if reads is None else reads
     choose(reads, get_args(ReadPolicy), "read policy")
     size -= size % stripe
     if consistency == "bitmap" and tree.top.ways > 1:

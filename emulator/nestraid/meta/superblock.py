@@ -74,6 +74,24 @@ class Slot(msgspec.Struct, frozen=True, omit_defaults=True):
         return self.state == "present"
 
 
+class Reshape(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Marks an array as one half of a reshape. `nestraid.reshape` has the theory."""
+
+    half: Literal["old", "new"]
+    other: str
+    """The other half's `array_id`."""
+    size: Annotated[int, msgspec.Meta(ge=1)]
+    """The bytes to move, which is the array's size meanwhile."""
+    watermark: Annotated[int, msgspec.Meta(ge=0)] = 0
+    """The new half serves the offsets below its own. The old half has given up those below its own."""
+    kept: dict[str, str] = {}
+    """In the new half: by slot, the old slot of the same disk."""
+
+    @property
+    def complete(self) -> bool:
+        return self.watermark >= self.size
+
+
 class Record(msgspec.Struct, frozen=True, omit_defaults=True):
     """The state of the whole array. Slots that are as they were created are left out."""
 
@@ -94,6 +112,7 @@ class Record(msgspec.Struct, frozen=True, omit_defaults=True):
     held_id: str = ""
     added_spares: bool = False
     """Whether `slots` has places that the config does not."""
+    reshape: Reshape | None = None
 
     def __post_init__(self) -> None:
         _check_ranges(*self.torn.values(), *self.held.values())
@@ -126,7 +145,7 @@ class Packed(NamedTuple):
 
 
 def pack_record(record: Record) -> Packed:
-    is_new = record.torn or record.held or record.added_spares
+    is_new = record.torn or record.held or record.added_spares or record.reshape
     return Packed(2 if is_new else 1, zlib.compress(msgspec.msgpack.encode(record), 1))
 
 

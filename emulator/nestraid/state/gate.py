@@ -100,7 +100,8 @@ def opening_state(assembly: Assembly, away: Container[str] = (), unheld: Contain
         elif not stays_out or files[name].size < config.file_size:
             offered[name] = files[name]
         slots[name] = slot
-    state = pass_gate(config, record, State({}, record.torn).with_slots(slots), offered, assembly.chosen)
+    state = State({}, record.torn, record.reshape).with_slots(slots)
+    state = pass_gate(config, record, state, offered, assembly.chosen)
     resumed = {}
     for name in offered:
         before, now = record.slot(name), state.slot(name)

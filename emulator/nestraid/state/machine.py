@@ -60,13 +60,15 @@ record back to the last commit, which is safe for each kind of lag:
 - A `leave` is never lost once a write has followed it. Else the disk would pass for current.
 """
 
+import dataclasses
 import enum
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from nestraid.meta.superblock import Former, Record, Slot, SlotState
+from nestraid.meta.config import NEXT
+from nestraid.meta.superblock import Former, Record, Reshape, Slot, SlotState
 from nestraid.ranges import Ranges
 
 WITHDRAWN = "withdrawn"
@@ -89,16 +91,21 @@ class State:
     """Those that are not as they were created."""
     torn: Mapping[str, Ranges] = field(default_factory=dict)
     """Band offsets, by the name of their island."""
+    reshape: Reshape | None = None
 
     def slot(self, name: str) -> Slot:
         return self.slots.get(name) or Slot(name)
+
+    @property
+    def file_prefix(self) -> str:
+        return NEXT if self.reshape and self.reshape.half == "new" else ""
 
     def with_slots(self, changes: Mapping[str, Slot]) -> "State":
         slots = {**self.slots, **changes}
         for name, slot in changes.items():
             if slot == Slot(name):
                 del slots[name]
-        return State(slots, self.torn)
+        return State(slots, self.torn, self.reshape)
 
 
 def leave(slot: Slot, state: SlotState, record: Record, marked: Ranges) -> Slot:
@@ -199,9 +206,10 @@ def unmark(slot: Slot, area: Ranges) -> Slot:
 
 
 def tear(state: State, island: str, area: Ranges) -> State:
-    return State(state.slots, {**state.torn, island: state.torn.get(island, Ranges()) | area}) if area else state
+    torn = {**state.torn, island: state.torn.get(island, Ranges()) | area}
+    return dataclasses.replace(state, torn=torn) if area else state
 
 
 def untear(state: State, island: str, area: Ranges) -> State:
     torn = {**state.torn, island: state.torn.get(island, Ranges()) - area}
-    return State(state.slots, {name: ranges for name, ranges in torn.items() if ranges})
+    return dataclasses.replace(state, torn={name: ranges for name, ranges in torn.items() if ranges})

@@ -8,7 +8,7 @@ and controllers, then all writes. Metadata takes no time.
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from nestraid.devices.band import Placing
@@ -91,6 +91,20 @@ class Pacer:
         self.rebuilt_bytes = 0
         """What rebuilds have written to the drives by now. The engine's own count runs ahead of this."""
 
+    def share_drives(self, earlier: "Pacer", kept: Mapping[str, str]) -> None:
+        """Before any I/O: take over the time of a reshape's old layout, and those of its disks that stay."""
+        self.events, self._local = earlier.events, earlier._local
+        config, before = self._config, earlier._config
+        for number, disk in enumerate(config.tree.disks):
+            self._drives[number] = _drive_stations(self.events, self._drive, config.disk_size, number)
+            if disk.name in kept:
+                there = before.tree.nodes[kept[disk.name]].disks.start
+                larger = self._drives[number] if config.disk_size > before.disk_size else earlier._drives[there]
+                self._drives[number] = earlier._drives[there] = larger
+        for limit in ("bus", "controller"):
+            for station in earlier._pipe(limit, before.tree.top):
+                self._pipes[limit, config.tree.top] = station
+
     def service(self, disk: int) -> tuple[Service, Service] | None:
         """Return a drive's sums for users and for rebuilds."""
         return next(((first.user, first.rebuild) for first in self._drives[disk]), None)
@@ -165,7 +179,10 @@ class Pacer:
 
     @contextlib.contextmanager
     def timed(self) -> Iterator[None]:
-        """Return from the block only when its I/O has taken its time."""
+        """Return from the block only when its I/O has taken its time. Within `launched`, it is a part of that."""
+        if self._local.notes is not None:
+            yield
+            return
         done, then = threading.Event(), self._local.then
         with self.launched(then or done.set):
             yield

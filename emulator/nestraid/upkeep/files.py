@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import re
 import resource
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -15,7 +16,7 @@ from nestraid.errors import NestraidError, UsageError
 from nestraid.meta import superblock
 from nestraid.meta.assemble import Assembly
 from nestraid.meta.bitmap import write_bitmap
-from nestraid.meta.config import ADOPTED_FILE, STAMP_OFFSET, Config, file_name
+from nestraid.meta.config import ADOPTED_FILE, NEXT, STAMP_OFFSET, Config, file_name
 from nestraid.meta.found import scan
 from nestraid.meta.superblock import Record
 from nestraid.stored import sync_directory
@@ -157,6 +158,37 @@ def create_members(directory: Path, config: Config, record_id: str, uris: Mappin
         disk.file.close()
 
 
+def create_beside(directory: Path, config: Config, record: Record) -> set[Path]:
+    """Make all files of a reshape's new half, or none. The caller holds the directory."""
+    names, made = config.slot_names(), set[Path]()
+    allow_open_files(len(names))
+    home, packed = directory.stat().st_ino, superblock.pack_record(record)
+    try:
+        for name in names:
+            if os.path.lexists(path := directory / (NEXT + file_name(name))):
+                set_aside(path)
+            with contextlib.closing(blank_disk(path, config).file) as file:
+                made.add(path)
+                if not file.punch(config.data_offset, config.disk_size):
+                    raise NestraidError(f"a reshape punches holes in files, and that does not work in {directory}")
+                data = superblock.encode(config, name, record.slot(name).media, home, packed)
+                for offset in superblock.COPIES:
+                    write_bytes(file, offset, data)
+                file.flush()
+        sync_directory(directory)
+    except BaseException as error:
+        remove_all(made)
+        if isinstance(error, DiskError):
+            raise NestraidError(f"cannot write in {directory}: {error}") from error
+        raise
+    return made
+
+
+def remove_all(paths: Iterable[Path]) -> None:
+    for path in paths:
+        path.unlink(missing_ok=True)
+
+
 @contextlib.contextmanager
 def open_members(directory: Path, assembly: Assembly) -> Iterator[dict[str, Disk]]:
     """Yield each slot's disk. Whatever the dictionary holds in the end is closed."""
@@ -180,9 +212,21 @@ def set_aside(path: Path) -> None:
     path.rename(next(name for name in names if not os.path.lexists(name)))
 
 
-def give_name(disk: Disk, slot: str, members: dict[str, Disk]) -> None:
+def is_named_by_us(name: str) -> bool:
+    """Return whether a member's file has a name that we give, and is not a copy or set aside."""
+    return bool(re.fullmatch(rf"({NEXT})?(disk|spare)-[\d.sg]+\.img|new-[\d.sg]+-\w+\.img", name))
+
+
+def name_all(members: dict[str, Disk]) -> None:
+    """Rename the files that an earlier reshape could not, since they were away."""
+    for slot, disk in members.items():
+        if disk.file.path.name.startswith(NEXT):
+            give_name(disk, slot, members)
+
+
+def give_name(disk: Disk, slot: str, members: dict[str, Disk], prefix: str = "") -> None:
     """Rename a file after its slot. A stranger there is moved aside; another member is left alone."""
-    path = disk.file.path.with_name(file_name(slot))
+    path = disk.file.path.with_name(prefix + file_name(slot))
     path = path.with_suffix(LINK_SUFFIX) if isinstance(disk.file, Remote) else path
     if os.path.lexists(path):
         if any(other.file.is_at(path) for other in members.values()):

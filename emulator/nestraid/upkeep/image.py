@@ -4,12 +4,12 @@ import fcntl
 import os
 import stat
 from collections.abc import Callable
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
 from nestraid.devices.device import Bytes
-from nestraid.engine.core import Engine
 from nestraid.environment import Progress
 from nestraid.errors import DataLoss, NestraidError, UsageError
 from nestraid.ranges import Ranges
@@ -24,60 +24,62 @@ class ImageReport(msgspec.Struct):
     """Offsets and lengths that were exported as zeros."""
 
 
-def _buffer(engine: Engine) -> Bytes:
-    stripe = engine.config.chunk * engine.tree.cells
-    return np.empty(BLOCK_BYTES - BLOCK_BYTES % stripe or BLOCK_BYTES, np.uint8)
+class Content(NamedTuple):
+    """An array, as far as an image is concerned."""
+
+    size: int
+    stripe: int
+    read_into: Callable[[int, Bytes], None]
+    write: Callable[[int, Bytes], None]
+    flush: Callable[[], None]
+    member_fds: list[int]
 
 
-def _refuse_member(engine: Engine, fd: int) -> None:
-    members = [disk.file.fd for disk in list(engine.members.disks.values())]
-    if any(os.path.sameopenfile(fd, member) for member in members if member >= 0):
+def _buffer(array: Content) -> Bytes:
+    return np.empty(BLOCK_BYTES - BLOCK_BYTES % array.stripe or BLOCK_BYTES, np.uint8)
+
+
+def _refuse_member(array: Content, fd: int) -> None:
+    if any(os.path.sameopenfile(fd, member) for member in array.member_fds if member >= 0):
         raise UsageError("the image is one of the array's own members; name another file")
 
 
-def import_image(engine: Engine, fd: int, progress: Progress) -> ImageReport:
+def import_image(array: Content, fd: int, progress: Progress) -> ImageReport:
     """Copy a file, device or stream to the start of the array. Holes in the array stay holes where it has zeros."""
-    _refuse_member(engine, fd)
-    size, total, done = engine.config.size, engine.config.size, 0
+    _refuse_member(array, fd)
+    size, total, done = array.size, array.size, 0
     with open(fd, "rb", closefd=False) as source:
         if source.seekable():
             here = source.tell()
             total = source.seek(0, os.SEEK_END) - source.seek(here)
             if total > size:
                 raise UsageError(f"the image has {total} bytes, but the array holds only {size}")
-        buffer = _buffer(engine)
+        buffer = _buffer(array)
         while count := source.readinto(buffer.data):
             length = min(count, size - done)
-            if length and (buffer[:length].max() or not _holds_zeros(engine, done, length)):
-                engine.transfer(True, done, length, buffer.ctypes.data)
+            if length and (buffer[:length].max() or not _holds_zeros(array, done, length)):
+                array.write(done, buffer[:length])
             done += length
             if length < count:
                 raise NestraidError(f"the stream is longer than the array; its first {size} bytes were imported")
             progress(done, max(done, total))
-    with engine.changing():
-        engine.members.flush()
+    array.flush()
     return ImageReport(done)
 
 
-def _holds_zeros(engine: Engine, offset: int, length: int) -> bool:
+def _holds_zeros(array: Content, offset: int, length: int) -> bool:
     present = np.empty(length, np.uint8)
     try:
-        engine.transfer(False, offset, length, present.ctypes.data)
+        array.read_into(offset, present)
     except DataLoss:
         return False
     return not present.max()
 
 
-def export_image(engine: Engine, fd: int, skip_lost: bool, progress: Progress) -> ImageReport:
+def export_image(array: Content, fd: int, skip_lost: bool, progress: Progress) -> ImageReport:
     """Copy the whole array out."""
-    _refuse_member(engine, fd)
-    if not skip_lost and engine.members.damage.lost_bytes(with_defects=False):
-        raise NestraidError(HAS_LOST_DATA)
-
-    def read_into(offset: int, block: Bytes) -> None:
-        engine.transfer(False, offset, len(block), block.ctypes.data)
-
-    return copy_out(read_into, engine.config.size, fd, skip_lost, progress, _buffer(engine))
+    _refuse_member(array, fd)
+    return copy_out(array.read_into, array.size, fd, skip_lost, progress, _buffer(array))
 
 
 def copy_out(

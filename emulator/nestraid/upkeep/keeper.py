@@ -63,6 +63,6 @@ class Keeper:
                 if not self.tick(True):
                     wake.wait(_POLL_SECONDS)
             except (NestraidError, OSError, ValueError) as error:
-                if not engine.locks.refusal:
+                if not (engine.locks.refusal or engine.closing.is_set()):
                     log.warning("background work has stopped, and will be tried again: %s", describe(error))
                     engine.closing.wait(SWEEP_SECONDS)

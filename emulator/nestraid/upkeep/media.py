@@ -92,7 +92,7 @@ class Media:
                 if disk.file.is_at(disk.file.path):
                     (files.set_aside if keep else Path.unlink)(disk.file.path)
             for name, newcomer in new.items():
-                files.give_name(newcomer.disk, name, members.disks)
+                files.give_name(newcomer.disk, name, members.disks, members.state.file_prefix)
         finally:
             for disk in old:
                 disk.file.close()

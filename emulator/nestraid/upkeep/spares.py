@@ -33,7 +33,7 @@ def _chosen_groups(members: Members, node: str | None, count: int) -> list[Node]
 
 def places_for_spares(members: Members, node: str | None, count: int) -> list[str]:
     """Return `count` slots in each group: first those whose spare is used or gone, then new ones."""
-    places = []
+    places: list[str] = []
     for group in _chosen_groups(members, node, count):
         ready = ready_spares(members, group)
         if len(ready) + count > MAX_SPARES:

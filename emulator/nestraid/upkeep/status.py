@@ -47,12 +47,27 @@ class MemberStatus(msgspec.Struct):
     service: Service | None = None
     """This and the next for a modelled drive."""
     rebuild_service: Service | None = None
+    old_path: str | None = None
+    """During a reshape: the disk's file in the old layout."""
 
 
 class GroupStatus(msgspec.Struct):
     node: str
     kind: str
     state: str
+
+
+class ReshapeStatus(msgspec.Struct):
+    """The rest of the status names the new layout and its disks, but gives the size that the array has now."""
+
+    from_layout: str
+    to_size: int
+    progress: float
+    leaving: list[MemberStatus]
+    """The disks that the new layout has no place for."""
+    seconds_left: float | None = None
+    paused: str | None = None
+    """Why it cannot go on for now."""
 
 
 class Status(msgspec.Struct):
@@ -86,6 +101,7 @@ class Status(msgspec.Struct):
     last_rebuild: RebuildReport | None = None
     power_off: bool = False
     """An injected power cut has stopped it, and it has not been opened or powered on since."""
+    reshape: ReshapeStatus | None = None
 
 
 def _state(config: Config, name: str, slot: Slot, held: int) -> str:
@@ -131,6 +147,11 @@ def _margin(node: Node, whole_disks: set[str]) -> int:
     return sum(sorted(_margin(member, whole_disks) for member in node.members)[: node.level.tolerates + 1])
 
 
+def tolerance(tree: Layout) -> int:
+    """Return how many disks of a whole array may fail, whichever they are."""
+    return _margin(tree.top, {disk.name for disk in tree.disks}) - 1
+
+
 def describe(damage: DamageMap, held: Mapping[str, Ranges], directory: Path, paths: Mapping[str, str]) -> Status:
     """Return the status that follows from the state alone."""
     config, tree, changed = damage.config, damage.config.tree, damage.state.slots
@@ -153,7 +174,7 @@ def describe(damage: DamageMap, held: Mapping[str, Ranges], directory: Path, pat
         MemberStatus(
             name,
             states[name],
-            paths.get(name) or str(directory / file_name(name)),
+            paths.get(name) or str(directory / (damage.state.file_prefix + file_name(name))),
             config.data_offset,
             slot.stale.total + held_bytes.get(name, 0) if name in tree.nodes else 0,
             slot.defects.total,

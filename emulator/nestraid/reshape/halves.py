@@ -1,0 +1,66 @@
+"""Tell the two halves of a reshape apart among the files of a directory. Nothing here does I/O."""
+
+import contextlib
+from collections import defaultdict
+from typing import NamedTuple
+
+from nestraid.errors import NestraidError
+from nestraid.meta.assemble import Assembly, assemble
+from nestraid.meta.found import Found
+from nestraid.meta.superblock import Reshape
+
+
+class Halves(NamedTuple):
+    main: Assembly
+    """The new half, or the array itself where no reshape is under way."""
+    old: Assembly | None
+    """None also once all is moved."""
+    stillborn: list[Found]
+    """The files of a new half that was made, and never begun."""
+
+
+def choose_halves(found: list[Found], where: str, home: int, keep: str | None = None) -> Halves:
+    if not any(copy.record.reshape for file in found for copy in file.copies):
+        return Halves(assemble(found, where, home, keep), None, [])
+    arrays: dict[str, list[Found]] = defaultdict(list)
+    for file in (file for file in found if file.copies):
+        arrays[file.confirmed.config.array_id].append(file)
+    marks = {array_id: _newest_mark(files) for array_id, files in arrays.items()}
+    behind, stillborn = set[str](), set[str]()
+    for array_id, mark in marks.items():
+        if not mark or mark.other not in marks:
+            continue
+        if mark.half == "old":
+            behind.add(array_id)
+        elif mark.watermark or ((other := marks[mark.other]) and other.other == array_id):
+            behind.add(mark.other)
+        else:
+            stillborn.add(array_id)
+
+    def assembled(hidden: set[str]) -> Assembly:
+        files = [file for file in found if not file.copies or file.confirmed.config.array_id not in hidden]
+        with contextlib.suppress(NestraidError):  # Of two halves, the user's choice is for one that has diverged.
+            if (assembly := assemble(files, where, home)).record.reshape:
+                return assembly
+        return assemble(files, where, home, keep)
+
+    main = assembled(behind | stillborn)
+    if not (mark := main.record.reshape):
+        ours = (each for each in stillborn if (other := marks[each]) and other.other == main.config.array_id)
+        return Halves(main, None, [file for array_id in ours for file in arrays[array_id]])
+    if mark.half == "new" and mark.complete:
+        return Halves(main, None, [])
+    if mark.half == "old" or mark.other not in arrays:
+        lacking = "new layout (next-*.img)" if mark.half == "old" else "old layout"
+        raise NestraidError(f"{where} is being reshaped, and all files of the {lacking} are gone; put them back")
+    old = assembled(arrays.keys() - {mark.other})
+    if old.record.reshape and old.record.reshape.watermark > mark.watermark:
+        raise NestraidError(
+            f"{where} is being reshaped, and the files of the new layout (next-*.img) are earlier copies; "
+            "put the true ones back"
+        )
+    return Halves(main, old, [])
+
+
+def _newest_mark(files: list[Found]) -> Reshape | None:
+    return max((file.confirmed.record for file in files), key=lambda record: record.generation).reshape
