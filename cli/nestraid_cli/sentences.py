@@ -27,6 +27,10 @@ SENTENCES: dict[str, Callable[[Event], str]] = {
     "rebuild-finished": lambda e: (
         f"The rebuild of {_disks(e['nodes'])} ended after {format_duration(e['seconds'])}"
     ),
+    "reshape-started": lambda e: f"The reshape from {e['from_layout']} to {e['layout']} began",
+    "reshape-paused": lambda e: f"The reshape has paused: {e['cause']}",
+    "reshape-finished": lambda e: f"The reshape to {e['layout']} ended after {format_duration(e['seconds'])}",
+    "resized": lambda e: f"The array now holds {format_size(e['size'])}",
     "fault-injected": lambda e: f"Fault {e['fault']} was planted: {e['kind']} on {e['node']}",
     "fault-fired": lambda e: f"Fault {e['fault']} ({e['kind']}) struck a {e['on']} of disk {e['node']}",
     "fault-cleared": lambda e: f"Fault {e['fault']} was cleared",
