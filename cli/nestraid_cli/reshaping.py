@@ -78,12 +78,12 @@ def reshape(
     """
     import os
 
-    from nestraid.layout.codefile import read_layout, split_remotes
+    from nestraid.layout.codefile import read_layout
     from nestraid.reshape.target import ReshapeReport
     from nestraid_bench.report import drive_in_words
 
     # The array's own process may have another working directory.
-    layout = layout if split_remotes(layout)[1] else str(read_layout(layout))
+    layout = str(read_layout(layout)) if "code:" in layout.lower() else layout
     drive = os.path.abspath(drive) if drive and os.path.isfile(drive) else drive
     wish: dict[str, Any] = {"checksums": checksums, "consistency": consistency, "size": size}
     wish |= {"priority": priority, "max_rate": max_rate, "dry_run": dry_run, "drive": drive}

@@ -68,7 +68,7 @@ def target_of(members: Members, wish: Wish, array_id: str) -> Config:
     spares = max(len(ready_spares(members, g)) - (g.level.spare_disks if g.level else 0) for g in groups)
     new = configure(
         array_id,
-        str(shape),
+        layout,
         old.disk_size if wish.disk_size is None else wish.disk_size,
         old.chunk if wish.chunk is None else wish.chunk,
         max(0, min(spares, MAX_SPARES)),
