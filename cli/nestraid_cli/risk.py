@@ -360,5 +360,6 @@ def reproduce(report: Report = None, json: Json = False) -> None:
     from nestraid_bench.risk.figures import reproduction_page
     from nestraid_reliability.papers import values
 
-    found = values()
+    with working("Recomputing the papers"):
+        found = values()
     present(reproduction_page(found, bool(report)), {"values": found}, json, report)

@@ -8,7 +8,7 @@ from nestraid.layout.codefile import read_layout
 from nestraid.upkeep.pace import Policy
 from nestraid_bench.rebuilds.predict import Conditions, predict
 from nestraid_bench.workloads.poisson import poisson_load
-from support import fill, in_process, in_process_json, reopened
+from support import in_process, in_process_json, reopened
 
 TB = 10**12
 
@@ -66,7 +66,10 @@ def test_the_command_names_time_bottleneck_and_hardware():
 
 def test_the_scaled_sample_takes_as_long_as_real_bytes_under_load(make):
     array = make("5:3", 4096, 1 << 16, drive="nearline")
-    fill(array)
+    piece = b"x" * (1 << 22)
+    with array.pacer.untimed():
+        for offset in range(0, array.size, len(piece)):
+            array.write(offset, piece)
     array.renew("0")
     with reopened(array) as array, poisson_load(array, 60, seed=0):
         seconds = array.rebuild().seconds
@@ -77,8 +80,8 @@ def test_the_scaled_sample_takes_as_long_as_real_bytes_under_load(make):
 
 def test_a_yielding_rebuild_is_held_back_only_by_load():
     low = {"priority": 0.2}
-    assert predicted("5:4", policy=low).seconds == predicted("5:4").seconds
-    assert predicted("5:4", policy=low, load=30).seconds > 4 * predicted("5:4", load=30).seconds
+    assert predicted("1:2", policy=low).seconds == predicted("1:2").seconds
+    assert predicted("1:2", policy=low, load=15).seconds > 4 * predicted("1:2", load=15).seconds
 
 
 def test_what_cannot_be_predicted_is_refused():

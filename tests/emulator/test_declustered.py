@@ -10,7 +10,7 @@ from nestraid.layout.codefile import read_layout
 from nestraid.layout.notation import parse
 from nestraid.layout.tree import Layout
 from nestraid.meta.config import configure
-from support import assert_sound, fill, put, reopened, whole
+from support import assert_sound, fill, lost_of, put, reopened, whole
 
 
 @pytest.mark.parametrize(
@@ -43,8 +43,9 @@ def test_a_new_wide_group_gets_long_runs_and_a_stored_one_keeps_its_own():
         assert str(read_layout(kept)) == kept
 
 
-def test_spares_take_over_and_are_given_back(make):
-    array = make("declustered:12,data=2,checks=2,spares=2,runs=long", stripes=3)
+@pytest.mark.parametrize("drive", [None, "nearline"])
+def test_spares_take_over_and_are_given_back(make, drive):
+    array = make("declustered:12,data=2,checks=2,spares=2,runs=long", stripes=3, drive=drive)
     content = fill(array)
     for count, node in enumerate(("3", "7", "0", "9")):
         array.fail(node)
@@ -73,3 +74,16 @@ def test_a_distributed_spare_is_faster_than_a_new_disk_on_spinning_disks(make):
         return took
 
     assert 2.5 * seconds(lambda array: array.fail) < seconds(lambda array: array.renew)
+
+
+def test_long_runs_rebuild_what_they_can_of_a_group_that_has_lost_data(make):
+    def unrecovered(drive):
+        array = make("declustered:9,data=2,checks=1,spares=1,runs=long", stripes=3, drive=drive)
+        content = fill(array)
+        array.renew("0")
+        array.renew("4")
+        report = array.rebuild(unit="4K")
+        return report.bytes_written, report.bytes_unrecovered, lost_of(array, content)
+
+    in_runs = unrecovered("nearline")
+    assert (in_runs, all(in_runs)) == (unrecovered(None), True)

@@ -5,7 +5,7 @@ import contextlib
 import pytest
 
 from nestraid import UsageError
-from nestraid.devices.drive import PROFILES, load_drive
+from nestraid.devices.drive import PROFILES, load_drive, scaled
 from nestraid.environment import Environment
 from nestraid_bench.workloads.poisson import poisson_load
 from support import assert_sound, fill, member, reopened, stepped
@@ -15,10 +15,10 @@ MEAN_RATE = 62e6
 TURN = 60 / 7200
 
 
-def ready(make, layout, size=16 * MIB, profile="sata-2007", environment=None, **changes):
-    """Return a full array whose first member waits to be rebuilt, and its content."""
+def ready(make, layout, size=16 * MIB, profile="sata-2007", environment=None, factor=1, **changes):
+    """Return a full array whose first member waits to be rebuilt, and its content. A byte stands for `factor`."""
     drive = load_drive(profile, **changes)
-    array = make(layout, size // (64 * KIB), 64 * KIB, drive=drive)
+    array = make(layout, size // (64 * KIB), 64 * KIB // factor, drive=drive and scaled(drive, factor))
     with array.pacer.untimed() if array.pacer else contextlib.nullcontext():
         content = fill(array)
     array.renew("0")
@@ -34,10 +34,13 @@ def rebuild_seconds(make, layout, policy=(), **options):
     return seconds
 
 
-@pytest.mark.parametrize("width", [4, 12, 24])
-def test_without_a_shared_limit_the_time_is_flat_and_on_a_full_bus_linear(make, width):
-    assert rebuild_seconds(make, f"5:{width}") == pytest.approx(16 * MIB / MEAN_RATE, rel=0.05)
-    assert rebuild_seconds(make, f"5:{width}", bus="100MB/s") == pytest.approx(width * 16 * MIB / 100e6, rel=0.05)
+@pytest.mark.parametrize(("width", "factor"), [(4, 1), (12, 64), (24, 64)])
+def test_without_a_shared_limit_the_time_is_flat_and_on_a_full_bus_linear(make, width, factor):
+    def seconds(**limits):
+        return rebuild_seconds(make, f"5:{width}", {"unit": 256 * KIB // factor}, factor=factor, **limits)
+
+    assert seconds() == pytest.approx(16 * MIB / MEAN_RATE, rel=0.05)
+    assert seconds(bus="100MB/s") == pytest.approx(width * 16 * MIB / 100e6, rel=0.05)
 
 
 def test_a_controller_and_a_link_limit_what_passes_them(make):
@@ -106,12 +109,12 @@ def test_a_disk_under_poisson_load_is_an_mg1_queue(make):
 
 def test_an_idle_only_rebuild_adds_a_residual_vacation(make):
     """Thomasian's equation 4. The disk is rebuilt again and again, to gather enough requests."""
-    array = make("1:2", 1024, 64 * KIB, drive="sata-2007")
+    array = make("1:2", 8192, 512, drive=scaled(load_drive("sata-2007"), 128))  # A chunk stands for 64 KiB.
     fill(array)
-    with reopened(array) as array, poisson_load(array, 40, seed=2):
+    with reopened(array) as array, poisson_load(array, 40, seed=2, length=4096 // 128):
         while member(array, "1").service.requests < 12000:
             array.renew("0")
-            array.rebuild(discipline="idle", redirect=False)
+            array.rebuild(discipline="idle", redirect=False, unit=MIB // 128)
         user, vacations = member(array, "1").service, member(array, "1").rebuild_service
     expected = mean_wait(40, user) + vacations.squares / (2 * vacations.served)
     assert user.waited / user.requests == pytest.approx(expected, rel=0.05)

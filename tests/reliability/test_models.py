@@ -1,3 +1,4 @@
+import functools
 import math
 from fractions import Fraction
 
@@ -7,7 +8,7 @@ from nestraid import Array, UsageError
 from nestraid.layout.notation import parse
 from nestraid.layout.survival import survivors
 from nestraid_reliability.assumptions import YEAR, Assumptions
-from nestraid_reliability.models import counting
+from nestraid_reliability.models import counting, strings
 from nestraid_reliability.mttdl import MODELS, mttdl
 from support import in_process, in_process_json, nestraid
 
@@ -82,7 +83,9 @@ def test_thomasians_controller_cases():
     assert hours("crossed") == pytest.approx(1 / (2e-9 + 2e-11), rel=1e-3)
 
 
-def test_reproduce(tmp_path):
+def test_reproduce(tmp_path, monkeypatch):
+    monkeypatch.setattr(strings, "_SAMPLES", 50)  # No value that is checked here rests on the sample.
+    monkeypatch.setattr(strings, "_survival", functools.cache(strings._survival.__wrapped__))
     values = in_process_json("reproduce", "--report", tmp_path / "r.html")["values"]
     ours = {value["what"]: value["ours"] for value in values}
     for what, checked, tolerance in [
