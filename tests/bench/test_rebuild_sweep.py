@@ -50,7 +50,7 @@ def test_an_interrupted_sweep_resumes(scratch):
 
 def test_a_wrong_rebuild_and_an_overload_are_errors(scratch, monkeypatch):
     with pytest.raises(NestraidError, match="cannot keep up"):
-        measure(Sweep(**SMALL | {"disk_size": "16M", "widths": (4,)}, loads=(900,), drive=load_drive("sata-2007")), None, scratch)
+        measure(Sweep(**SMALL | {"disk_size": "16M"}, loads=(900,), drive=load_drive("sata-2007")), None, scratch)
     right = program._table
     monkeypatch.setattr(
         program, "_table", lambda rows, isa: right(rows if len(rows) > 1 else ((7, *rows[0][1:]),), isa)

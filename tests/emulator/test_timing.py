@@ -1,12 +1,14 @@
 """Modelled drives against hand calculations. Only one test takes real time, and it compares two runs."""
 
 import contextlib
+import functools
 
 import pytest
 
 from nestraid import UsageError
 from nestraid.devices.drive import PROFILES, load_drive, scaled
 from nestraid.environment import Environment
+from nestraid.upkeep.pace import MODELLED_UNIT
 from nestraid_bench.workloads.poisson import poisson_load
 from support import assert_sound, fill, member, reopened, stepped
 
@@ -25,10 +27,10 @@ def ready(make, layout, size=16 * MIB, profile="sata-2007", environment=None, fa
     return reopened(array, environment=environment or stepped()), content
 
 
-def rebuild_seconds(make, layout, policy=(), **options):
-    array, content = ready(make, layout, **options)
+def rebuild_seconds(make, layout, policy=(), factor=1, **options):
+    array, content = ready(make, layout, factor=factor, **options)
     with array:
-        seconds = array.rebuild(**dict(policy)).seconds
+        seconds = array.rebuild(**dict(policy), unit=None if factor == 1 else MODELLED_UNIT // factor).seconds
         array.end_waits()
         assert_sound(array, content)
     return seconds
@@ -37,16 +39,17 @@ def rebuild_seconds(make, layout, policy=(), **options):
 @pytest.mark.parametrize(("width", "factor"), [(4, 1), (12, 64), (24, 64)])
 def test_without_a_shared_limit_the_time_is_flat_and_on_a_full_bus_linear(make, width, factor):
     def seconds(**limits):
-        return rebuild_seconds(make, f"5:{width}", {"unit": 256 * KIB // factor}, factor=factor, **limits)
+        return rebuild_seconds(make, f"5:{width}", factor=factor, **limits)
 
     assert seconds() == pytest.approx(16 * MIB / MEAN_RATE, rel=0.05)
     assert seconds(bus="100MB/s") == pytest.approx(width * 16 * MIB / 100e6, rel=0.05)
 
 
 def test_a_controller_and_a_link_limit_what_passes_them(make):
-    assert rebuild_seconds(make, "5:5", controller="50MB/s") == pytest.approx(4 * 16 * MIB / 50e6, rel=0.05)
-    assert rebuild_seconds(make, "5x5:3x4", link="30MB/s") == pytest.approx(3 * 16 * MIB / 30e6, rel=0.05)
-    assert rebuild_seconds(make, "5:5", link="1MB/s") == pytest.approx(16 * MIB / MEAN_RATE, rel=0.05)
+    seconds = functools.partial(rebuild_seconds, make, factor=32)
+    assert seconds("5:5", controller="50MB/s") == pytest.approx(4 * 16 * MIB / 50e6, rel=0.05)
+    assert seconds("5x5:3x4", link="30MB/s") == pytest.approx(3 * 16 * MIB / 30e6, rel=0.05)
+    assert seconds("5:5", link="1MB/s") == pytest.approx(16 * MIB / MEAN_RATE, rel=0.05)
 
 
 def test_real_and_virtual_time_agree(make):
@@ -57,7 +60,7 @@ def test_real_and_virtual_time_agree(make):
 
 @pytest.mark.parametrize("changes", [{}, {"bus": "100MB/s"}, {"profile": "nvme"}], ids=str)
 def test_priority_is_a_share(make, changes):
-    slow, fast = (rebuild_seconds(make, "6:6", {"priority": priority}, **changes) for priority in ("20%", 1))
+    slow, fast = (rebuild_seconds(make, "6:6", {"priority": priority}, 32, **changes) for priority in ("20%", 1))
     assert slow / fast == pytest.approx(5, rel=0.1)
 
 

@@ -141,9 +141,10 @@ def test_each_input_changes_the_result_or_is_named_in_a_warning(model):
         result = answer("5x5:3x3", model, disk_size=1e12, **given)
         return (result["mttdl_hours"], result["details"]), " ".join(result["warnings"])
 
+    plain = run()[0]
     for name, value in STATED.items():
         figures, warnings = run(**{name: value})
-        assert figures != run()[0] or f"--{name.replace('_', '-')} " in warnings.replace(";", " "), name
+        assert figures != plain or f"--{name.replace('_', '-')} " in warnings.replace(";", " "), name
     assert "--scrub; use --model simulate" in run(scrub=100)[1]
 
 
@@ -172,7 +173,8 @@ def test_a_shell_takes_the_commands_that_plan_prints():
     assert "extrapolated" in printed
 
 
-def test_mttdl_and_plan_take_a_drive():
+def test_mttdl_and_plan_take_a_drive(monkeypatch):
+    monkeypatch.setattr("nestraid_bench.rebuilds.predict._TRANSFERS", 2000)  # A full bus shows in a short sample.
     hardware = "--drive", "nearline", "--bus", "500MB/s", "--disk-size", "18TB", "--afr", "1.5%"
     result = in_process_json("mttdl", "5x5:3x4", *hardware)
     assert result["mttr_hours"] == pytest.approx(4 * 10, rel=0.02)  # Three disks are read, and one written.
