@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 
 from nestraid import Array, DataLoss
+from nestraid.array import session_of
 from nestraid.environment import Environment, VirtualClock
 from nestraid.layout.lines import stripe_of
 from nestraid.layout.recovery import recover
@@ -91,6 +92,13 @@ def flip(path, offset, length=1):
     with open(path, "r+b") as file:
         old = os.pread(file.fileno(), length, offset)
         os.pwrite(file.fileno(), bytes(byte ^ 0x5A for byte in old), offset)
+
+
+def general_only(array):
+    """Have every request take the general way, and none the compiled one."""
+    compiled = session_of(array).engine.compiled
+    compiled.possible = 0
+    compiled.pause()
 
 
 def crash(array, seed=0):

@@ -517,6 +517,11 @@ def backend_of(array: Array) -> Backend:
     return array._backend
 
 
+def recording_of(array: Array) -> Recording | None:
+    """For nestraid's own packages."""
+    return array._recording
+
+
 def session_of(array: Array) -> Session:
     """For nestraid's own packages: what stands behind an array that can be written.
 

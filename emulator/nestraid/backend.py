@@ -52,6 +52,14 @@ class Backend(abc.ABC):
         if offset < 0 or length < 0 or offset + length > self.size:
             raise UsageError(f"{length} bytes at offset {offset} do not lie within the array's {self.size} bytes")
 
+    def next_data(self, offset: int) -> int:
+        """Return the end of the hole at `offset`, or `offset` itself. A hole reads as zeros, and takes no space."""
+        return offset
+
+    def next_hole(self, offset: int, end: int) -> int:
+        """Return the first offset in a hole from `offset` on, or `end` if none comes before it."""
+        return end
+
     def flush(self) -> None:  # noqa: B027
         """Make the writes so far durable."""
 

@@ -97,3 +97,6 @@ class Ranges(msgspec.Struct, frozen=True, array_like=True):
     def extents(self) -> list[tuple[int, int]]:
         """Return offset and length pairs."""
         return [(start, end - start) for start, end in self]
+
+
+EVERYWHERE = Ranges((0, FOREVER))

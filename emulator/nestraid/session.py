@@ -13,6 +13,7 @@ import numpy as np
 from nestraid.backend import Backend
 from nestraid.devices.device import Bytes
 from nestraid.devices.disk import Disk
+from nestraid.engine import holes
 from nestraid.engine.core import Engine
 from nestraid.engine.members import Members
 from nestraid.engine.trim import trim
@@ -197,20 +198,23 @@ class Session(Backend):
         engine = self.engine
         engine.transfer(True, offset, len(data), engine.address_of(data))
 
-    def next_data(self, offset: int) -> int:
-        """Return an offset up to which the array, if it has lost nothing, holds only zeros from `offset` on."""
-        config = self.engine.config
-        while offset < self.size:
-            (_, cells), zone_start, zone_end = config.addresses(config.tree.top).zone_at(offset)
-            row = (offset - zone_start) // (cells * config.chunk)
-            found = zone_start + cells * self.engine.next_data(config.tree.top.bands, row * config.chunk)
-            if found < zone_end:
-                return max(offset, found)
-            offset = zone_end
-        return offset
-
     def trim(self, offset: int, length: int, keep_space: bool) -> None:
         trim(self.engine, offset, length, keep_space)
+
+    @_interruptible
+    def next_data(self, offset: int) -> int:
+        with self.engine.looking():
+            return holes.next_data(self.engine, offset)
+
+    @_interruptible
+    def next_hole(self, offset: int, end: int) -> int:
+        with self.engine.looking():
+            return holes.next_hole(self.engine, offset, end)
+
+    @_interruptible
+    def reserve(self, offset: int, length: int) -> None:
+        """Have the host allocate a range, so that no write there fails for want of space."""
+        holes.reserve(self.engine, offset, length)
 
     def flush(self) -> None:
         with self.engine.changing():
@@ -338,13 +342,14 @@ class Session(Backend):
     def traffic(self) -> list[tuple[int, int]]:
         """Return the bytes read and written for users since the first call: at the top, then below each level."""
         levels = [[0, 0] for _ in range(1 + max(disk.depth for disk in self.engine.tree.disks))]
-        for traffic, width in list(self.engine.path.start_metering().items()):
+        for traffic, width in self.engine.traffic().items():
             for side, counts in enumerate((traffic.up, traffic.down)):
                 for node, count in counts.items():
                     levels[node.depth][side] += count * width
         return [(read, written) for read, written in levels]
 
     def status(self) -> Status:
+        self.engine.members.take_logged_misses()
         report = status.current(self.engine.members)
         for number, member in enumerate(report.members):
             if self.pacer and (sums := self.pacer.service(number)):

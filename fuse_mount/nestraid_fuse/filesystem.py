@@ -1,42 +1,21 @@
-"""A file system of one file, `disk`, that behaves like a block device: it neither grows nor shrinks."""
+"""A file system of one file, `disk`, that behaves like a block device: programs can neither grow nor shrink it.
+
+The file's content never passes here; see `channel`.
+"""
 
 import errno
 import os
 import stat
 import time
-from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 import pyfuse3
-import trio
 from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FileNameT, FUSEError, InodeT
 
-from nestraid.environment import log
-from nestraid.errors import NestraidError
-
-T = TypeVar("T")
+from nestraid.front.blocks import Blocks
 
 DISK = InodeT(pyfuse3.ROOT_INODE + 1)
 DISK_NAME = FileNameT(b"disk")
-
-
-class Blocks(Protocol):
-    """What a mount needs of an array."""
-
-    size: int
-    read_only: bool
-
-    @property
-    def running(self) -> bool: ...
-
-    @property
-    def may_stall(self) -> bool: ...
-
-    def read(self, offset: int, length: int) -> bytes: ...
-
-    def write(self, offset: int, data: bytes) -> None: ...
-
-    def flush(self) -> None: ...
 
 
 class DiskFileSystem(pyfuse3.Operations):
@@ -45,25 +24,13 @@ class DiskFileSystem(pyfuse3.Operations):
     def __init__(self, array: Blocks, page_cache: bool) -> None:
         super().__init__()
         self._array, self._page_cache, self._born_ns = array, page_cache, time.time_ns()
-        self._threads = trio.CapacityLimiter(256)
-
-    async def _call(self, slow: bool, method: Callable[..., T], *arguments: Any) -> T:
-        """A thread costs more than a small request, so only a call that may block gets one."""
-        try:
-            if slow:
-                return await trio.to_thread.run_sync(method, *arguments, limiter=self._threads)
-            return method(*arguments)
-        except OSError as error:
-            raise FUSEError(error.errno or errno.EIO) from None
-        except Exception as error:  # Any other exception would end the loop and leave a dead mount.
-            log.error("a request failed: %s", error, exc_info=not isinstance(error, NestraidError))
-            raise FUSEError(errno.EIO) from None
 
     async def getattr(self, inode: InodeT, ctx: Any = None) -> EntryAttributes:
         entry = EntryAttributes()
         entry.st_ino, entry.st_uid, entry.st_gid = inode, os.geteuid(), os.getegid()
         entry.st_atime_ns = entry.st_mtime_ns = entry.st_ctime_ns = self._born_ns
         entry.st_blksize = 4096
+        entry.attr_timeout = 1 if self._page_cache else 0  # The array may grow. A cache asks at each read.
         if inode == DISK:
             entry.st_mode, entry.st_nlink = pyfuse3.ModeT(stat.S_IFREG | 0o600), 1
             entry.st_size, entry.st_blocks = self._array.size, self._array.size // 512
@@ -106,23 +73,6 @@ class DiskFileSystem(pyfuse3.Operations):
 
     async def release(self, fh: FileHandleT) -> None:
         """There is nothing to release."""
-
-    async def read(self, fh: FileHandleT, off: int, size: int) -> bytes:
-        array = self._array
-        if off >= array.size:
-            return b""
-        return await self._call(array.may_stall, array.read, off, min(size, array.size - off))
-
-    async def write(self, fh: FileHandleT, off: int, buf: bytes) -> int:
-        array = self._array
-        if off >= array.size:
-            raise FUSEError(errno.ENOSPC)
-        buf = buf[: array.size - off]
-        await self._call(array.may_stall, array.write, off, buf)
-        return len(buf)
-
-    async def fsync(self, fh: FileHandleT, datasync: bool) -> None:
-        await self._call(True, self._array.flush)
 
     async def create(self, *_: Any, **__: Any) -> Any:
         raise FUSEError(errno.EPERM)

@@ -2,8 +2,7 @@
 
 import contextlib
 import signal
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Literal
 
@@ -12,12 +11,30 @@ import trio
 
 from nestraid.environment import log
 from nestraid.errors import NestraidError, describe
+from nestraid.front.blocks import Blocks
 from nestraid_fuse import loop
-from nestraid_fuse.filesystem import Blocks, DiskFileSystem
-from nestraid_fuse.mounts import SUBTYPE, source_name
+from nestraid_fuse.channel import WAKE_SIGNAL, Channel, open_device
+from nestraid_fuse.filesystem import DiskFileSystem
+from nestraid_fuse.mounts import SUBTYPE, detach, source_name
 
 _POLL_SECONDS = 0.1
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+@contextlib.contextmanager
+def _catching_signals() -> Iterator[list[int]]:
+    """Yield a list to which each signal that asks for an end is added."""
+    caught: list[int] = []
+    handlers = {number: signal.getsignal(number) for number in (*_SIGNALS, WAKE_SIGNAL)}
+    try:
+        signal.signal(WAKE_SIGNAL, lambda *_: None)
+        for number in _SIGNALS:
+            if number != signal.SIGHUP or handlers[number] != signal.SIG_IGN:  # Respect nohup.
+                signal.signal(number, lambda number, _: caught.append(number))
+        yield caught
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 def serve(
@@ -33,20 +50,14 @@ def serve(
 ) -> None:
     """Mount until unmounted, signalled, or the array stops running. Call it in the main thread.
 
-    `on_signal` must end the requests that hang. It runs in a thread, after the mount stops taking new ones.
+    `on_signal` must end the requests that hang. It runs after the mount stops taking new ones.
     `when_stopped` says what follows when the array stops running. A mount that is left dead keeps its place, and
     refuses every call, so that no program takes the directory under it for the array.
     """
     with contextlib.suppress(OSError):
         array.read(0, 1)  # Load the kernels now, so that the first request does not wait for them.
-    options = {"default_permissions", f"subtype={SUBTYPE}", f"fsname={source_name(directory)}"}
-    options |= {"ro"} if read_only or array.read_only else set()
-    signalled = threading.Event()
-    handlers = {number: signal.getsignal(number) for number in _SIGNALS}
-    for number, handler in handlers.items():
-        if number != signal.SIGHUP or handler != signal.SIG_IGN:  # Respect nohup.
-            signal.signal(number, lambda *_: signalled.set())
-
+    options = ["default_permissions", f"subtype={SUBTYPE}", f"fsname={source_name(directory)}"]
+    options += ["ro"] if read_only or array.read_only else []
     failures: list[Exception] = []
 
     def release() -> bool:
@@ -63,33 +74,33 @@ def serve(
         except Exception as error:
             failures.append(error)
         refused = False
-        while (array.running or when_stopped == "go-on") and not failures:
+        while (array.running or when_stopped == "go-on") and not failures and not channel.stopping:
             await trio.sleep(_POLL_SECONDS)
-            if signalled.is_set():
-                signalled.clear()
+            if signals:
+                signals.clear()
                 if refused or await trio.to_thread.run_sync(release):
                     break
                 refused = True
         pyfuse3.terminate()
-        await trio.to_thread.run_sync(on_signal)
 
     async def run() -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(watch)
-            await pyfuse3.main(max_tasks=256)
+            await pyfuse3.main()
             nursery.cancel_scope.cancel()
 
-    try:
-        try:
-            pyfuse3.init(DiskFileSystem(array, page_cache), str(mountpoint), options)
-        except RuntimeError:
-            raise NestraidError(f"FUSE refused to mount at {mountpoint}; check your right to mount there") from None
-        try:
-            trio.run(run)
-            if failures:
-                raise failures[0]
-        finally:
-            pyfuse3.close(unmount=array.running or when_stopped != "leave-dead" or bool(failures))
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
+    def unmount() -> None:
+        if not channel.unmounted and (array.running or when_stopped != "leave-dead" or failures):
+            with contextlib.suppress(NestraidError):  # Someone else has just done so.
+                detach(mountpoint, lazy=True)
+
+    with _catching_signals() as signals, contextlib.ExitStack() as stack:
+        channel = Channel(array, open_device(mountpoint, options))
+        for step in (unmount, channel.close, on_signal, channel.stop):  # They run from the last to the first.
+            stack.callback(step)
+        pyfuse3.init(DiskFileSystem(array, page_cache), f"/dev/fd/{channel.file_system_end}", set())
+        stack.callback(pyfuse3.close, unmount=False)
+        channel.start()
+        trio.run(run)
+    if failures:
+        raise failures[0]

@@ -143,7 +143,7 @@ def test_a_traceback_a_hang_and_a_lasting_refusal_are_failures(scratch, monkeypa
             pass
 
     assert broken_check(scratch, Step("tick"), Step("rebuild"), RECOVER) is None
-    monkeypatch.setattr(Array, "tick", lambda _: {}["key"])
+    monkeypatch.setattr(Array, "tick", lambda _: {}["key"], raising=False)
     assert broken_check(scratch, Step("tick")) == "KeyError"
     monkeypatch.setattr(Array, "tick", spin)
     assert broken_check(scratch, Step("tick"), step_seconds=0.2) == "hang"

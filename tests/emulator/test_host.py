@@ -13,7 +13,19 @@ from nestraid import Array, stored
 from nestraid.devices import file
 from nestraid.faults.store import Store
 from serving import need
-from support import CHUNK, assert_sound, fill, kernel_mount, noise, put, reopened, states, stepped, whole
+from support import (
+    CHUNK,
+    assert_sound,
+    fill,
+    general_only,
+    kernel_mount,
+    noise,
+    put,
+    reopened,
+    states,
+    stepped,
+    whole,
+)
 
 FORK = """
 import os, sys
@@ -70,11 +82,13 @@ def interrupted_at(line, call):
     return False
 
 
-@pytest.mark.parametrize("consistency", ["bitmap", "journal"])
+@pytest.mark.parametrize(("consistency", "compiled"), [("bitmap", True), ("bitmap", False), ("journal", False)])
 @pytest.mark.parametrize("failed", [(), ("0",)])
 @pytest.mark.parametrize("length", [512, 2 * CHUNK])
-def test_an_interrupt_at_any_line_of_a_write_leaves_the_array_usable(make, consistency, failed, length):
+def test_an_interrupt_at_any_line_of_a_write_leaves_the_array_usable(make, consistency, compiled, failed, length):
     array = make("6:5", stripes=2, consistency=consistency)
+    if not compiled:
+        general_only(array)
     content, line = fill(array), 0
     if failed:
         array.fail(*failed)
@@ -84,7 +98,7 @@ def test_an_interrupt_at_any_line_of_a_write_leaves_the_array_usable(make, consi
         assert found in (content[:length], noise(length, line))
         content[:length] = found
         assert not array.scrub().mismatches
-    assert line > 20
+    assert line > (10 if compiled else 100)
     content[:length] = noise(length, line)
     with reopened(array) as array:
         if failed:

@@ -340,6 +340,7 @@ def test_scattered_misses_are_coarsened_only_where_that_costs_nothing(make, monk
     array.fail("0")
     for number in range(20):
         put(array, content, number * 1024, 512, number)
+        array.flush()
     assert member(array, "0").stale_bytes > 20 * 512
     array.readd("0")
     array.rebuild()

@@ -14,6 +14,7 @@ from nestraid_bench.unbounded.script import BLOCK, Handling, Restart, Script, Se
 from nestraid_bench.unbounded.shelf import Image
 from nestraid_bench.unbounded.subject import Subject
 from nestraid_bench.unbounded.watchdog import Hung, time_limit
+from nestraid_kernels.crc import crc32c_blocks
 
 STEP_SECONDS = 30.0
 """A step takes milliseconds, since the array's clock is virtual. One that takes this long hangs."""
@@ -25,6 +26,8 @@ def new_trial(setup: Setup, directory: Path | None, step_seconds: float = STEP_S
     code = learn(setup.layout, setup.disk_size, setup.chunk, directory)
     with tempfile.TemporaryDirectory(prefix="nestraid-torture-", dir=directory) as scratch:
         subject = Subject(Path(scratch), setup, code)
+        if setup.checksums:
+            crc32c_blocks(bytes(BLOCK), BLOCK)  # Compiling must not count as a hang. `learn` has loaded the rest.
         try:
             yield Trial(subject, step_seconds)
         finally:

@@ -60,3 +60,7 @@ class Band(NamedTuple):
 
     def next_data(self, offset: int) -> int:
         return self.placing.in_band(self.disk.next_data(self.placing.on_disk(offset)))
+
+    def next_hole(self, offset: int) -> int:
+        """Return an offset up to which the disk's file has no hole, from `offset` on."""
+        return self.placing.in_band(self.disk.next_hole(self.placing.on_disk(offset)))

@@ -10,7 +10,7 @@ from nestraid.devices import sums
 from nestraid.devices.device import SECTOR, Bytes, Device, DiskError, Medium, Unreadable, read_bytes
 from nestraid.devices.held import Held
 from nestraid.devices.sums import BLOCK, SUM_BYTES, SectorLog, Sums, block_sums
-from nestraid.ranges import Ranges
+from nestraid.ranges import EVERYWHERE, FOREVER, Ranges
 
 _MOST_UNFLUSHED_BYTES = 16 << 20
 _serials = itertools.count(1)
@@ -44,6 +44,13 @@ class Disk:
     def plain(self) -> bool:
         """Whether bare system calls on the file do all that this disk would."""
         return self.file.native and self.device is self.file and not self.twin and not self.held.extents
+
+    def fences(self) -> Ranges:
+        """Return the ranges outside which bare system calls do all that this disk would."""
+        if not self.file.native or self.twin or self.volatile:
+            return EVERYWHERE
+        reach = getattr(self.device, "reach", lambda _: EVERYWHERE)  # A layer may say where it acts.
+        return (Ranges() if self.device is self.file else reach(self.file)) | self.held.ranges
 
     @property
     def volatile(self) -> bool:
@@ -191,3 +198,7 @@ class Disk:
             except DiskError:
                 self.twin = None
         return min(found, self.held.ranges.next_from(offset)) if self.held.extents else found
+
+    def next_hole(self, offset: int) -> int:
+        """A medium that cannot tell has none."""
+        return self.file.next_hole(self._data_offset + offset) - self._data_offset if self.file.native else FOREVER

@@ -1,4 +1,4 @@
-"""The NBD protocol's numbers and frames, for the server and the client: fixed newstyle, simple replies."""
+"""The NBD protocol's numbers and frames, for the server and the client: fixed newstyle."""
 
 import contextlib
 import os
@@ -12,8 +12,11 @@ GREETING = b"NBDMAGIC"
 OPTION_MAGIC = b"IHAVEOPT"
 OPTION_REPLY_MAGIC = 0x3E889045565A9
 REQUEST_MAGIC, REPLY_MAGIC = 0x25609513, 0x67446698
+CHUNK_MAGIC = 0x668E33EF
 FIXED_NEWSTYLE, NO_ZEROES = 1, 2
-FUA, NO_HOLE = 1, 2
+FUA, NO_HOLE, DONT_FRAGMENT, ONE_EXTENT = 1, 2, 4, 8
+LAST_CHUNK = 1
+ALLOCATION, HOLE_OF_ZEROS = b"base:allocation", 3
 INFO_EXPORT, INFO_BLOCK_SIZE = 0, 3
 MAX_PAYLOAD = 32 << 20
 
@@ -22,23 +25,31 @@ OPTION_REPLY = struct.Struct(">QIII")
 REQUEST = struct.Struct(">IHHQQI")
 """Magic, flags, command, cookie, offset, length."""
 REPLY = struct.Struct(">IIQ")
+CHUNK = struct.Struct(">IHHQI")
+"""A part of a structured reply: magic, flags, kind, cookie, length."""
 
 
 class Option(IntEnum):
     EXPORT_NAME, ABORT, LIST, INFO, GO = 1, 2, 3, 6, 7
+    STRUCTURED_REPLIES, LIST_CONTEXTS, SET_CONTEXTS = 8, 9, 10
 
 
 class Answer(IntEnum):
-    ACK, SERVER, INFO = 1, 2, 3
+    ACK, SERVER, INFO, CONTEXT = 1, 2, 3, 4
     UNSUPPORTED, INVALID = 1 << 31 | 1, 1 << 31 | 3
 
 
 class Command(IntEnum):
-    READ, WRITE, DISCONNECT, FLUSH, TRIM, WRITE_ZEROES = 0, 1, 2, 3, 4, 6
+    READ, WRITE, DISCONNECT, FLUSH, TRIM, WRITE_ZEROES, BLOCK_STATUS = 0, 1, 2, 3, 4, 6, 7
+
+
+class Chunk(IntEnum):
+    NONE, DATA, BLOCK_STATUS, ERROR = 0, 1, 5, 1 << 15 | 1
 
 
 class Offers(IntFlag):
     FLAGS, READ_ONLY, FLUSH, FUA, TRIM, WRITE_ZEROES, MANY_CONNECTIONS = 1, 2, 4, 8, 32, 64, 256
+    DONT_FRAGMENT = 128
 
 
 def receive_into(connection: socket.socket, buffer: memoryview) -> None:

@@ -4,11 +4,14 @@ import contextlib
 import functools
 import math
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nestraid.devices.device import Bytes, DiskError, Unreadable
+from nestraid.engine.compiled import records
 from nestraid.engine.datapath import DataPath
 from nestraid.engine.intent import Marks
 from nestraid.engine.jobs import DiskJob
@@ -17,11 +20,15 @@ from nestraid.engine.members import Members
 from nestraid.engine.requests import Requests
 from nestraid.errors import DataLoss
 from nestraid.plan import planner as steps
-from nestraid.ranges import Ranges
+from nestraid.plan.traffic import Traffic
+from nestraid.ranges import FOREVER, Ranges
 from nestraid.state.damagemap import union
 from nestraid.timing.pacer import Pacer
 
-_loading = threading.Lock()
+if TYPE_CHECKING:
+    from nestraid.engine.compiled_path import CompiledPath
+
+_loading = threading.RLock()
 _QUIET_SECONDS, _BATCHES_WHEN_QUIET = 0.02, 16
 
 
@@ -29,12 +36,11 @@ class Engine:
     def __init__(self, members: Members) -> None:
         self.members, self.config, self.environment = members, members.config, members.environment
         self.tree = self.config.tree
-        self.locks = StripeLocks()
+        self.locks = StripeLocks(members.take_logged_misses)
         self.marks = Marks(members)
         self.closing = threading.Event()
         self._chunk = self.config.chunk
-        self._diversions: dict[str, bool] = {}
-        self._requested, self._last_request = False, -math.inf
+        self._general_requests, self._requests_seen, self._last_request = 0, 0, -math.inf
         drive, clock = self.config.drive, self.environment.clock
         self.pacer = Pacer(self.config, drive, clock, members.placings, members.queues) if drive else None
 
@@ -51,21 +57,46 @@ class Engine:
         return Requests(self.members, self.path, self.locks)
 
     @functools.cached_property
+    def compiled(self) -> "CompiledPath":
+        """Made at the first request."""
+        from nestraid.engine.compiled_path import CompiledPath
+
+        with _loading:
+            if "compiled" not in vars(self):
+                compiled = CompiledPath(self.members, self.path, self._requests, self.locks, self.marks)
+                if compiled.possible:
+                    self.locks.share_with(compiled)
+                    self.members.compiled = compiled
+                vars(self)["compiled"] = compiled
+            return self.compiled
+
+    @functools.cached_property
     def address_of(self) -> Callable[[Bytes], int]:
-        function: Callable[[Bytes], int] = self.path.executor.address_of
-        return function
+        return self.path.executor.address_of
 
     def divert(self, reason: str, reads: bool = False) -> None:
         """Have the mount and the NBD server send their writes, or all requests, through `Array`.
 
         On return, none that went past it is under way.
         """
-        self._diversions[reason] = reads
-        with self.quiet():
-            pass
+        compiled = self.compiled
+        with self.members.switch:
+            compiled.diversions[reason] = reads
+            compiled.pause()
 
     def undivert(self, reason: str) -> None:
-        self._diversions.pop(reason, None)
+        compiled = self.compiled
+        with self.members.switch:
+            compiled.diversions.pop(reason, None)
+            compiled.pause()
+
+    def traffic(self) -> Counter[Traffic]:
+        """Return the bytes of each chunk that users' requests have moved since the first call, by their traffic."""
+        compiled = self.compiled
+        if self.path.metered is None:
+            self.path.start_metering()
+            compiled.forget_plans()
+        return compiled.served() + Counter(dict(self.path.metered or {}))
 
     def holding(self, start: int, end: int, exclusive: bool = True) -> contextlib.AbstractContextManager[None]:
         """Hold the stripes of a range of band offsets."""
@@ -74,8 +105,9 @@ class Engine:
     def batches_at_once(self) -> int:
         """Return how many batches upkeep may hold now: several only while no user would have to wait for them."""
         now = self.environment.clock.now()
-        if self._requested:
-            self._requested, self._last_request = False, now
+        requests = self._general_requests + (self.compiled.requests if "compiled" in vars(self) else 0)
+        if requests != self._requests_seen:
+            self._requests_seen, self._last_request = requests, now
         return 1 if self.pacer or now < self._last_request + _QUIET_SECONDS else _BATCHES_WHEN_QUIET
 
     def timed(self) -> contextlib.AbstractContextManager[None]:
@@ -84,16 +116,19 @@ class Engine:
 
     def transfer(self, writing: bool, offset: int, length: int, address: int, punching: bool = False) -> None:
         """Move bytes between the array and memory. All that can be moved is, before `DataLoss` is raised."""
-        requests, self._requested = self._requests, True
+        compiled = self.compiled
         try:
-            if requests.has_short_way and not punching and requests.at_once(writing, offset, length, address):
+            kind = records.LIBRARY_WRITE if writing else records.LIBRARY_READ
+            if not punching and compiled.transfer(kind, offset, length, address):
                 return
+            self._general_requests += 1
             with self.timed():
-                outcome = requests.transfer(writing, offset, length, address, punching)
+                outcome = self._requests.transfer(writing, offset, length, address, punching)
             if outcome.unreadable:
                 self._repair_in_passing(outcome.unreadable)
         except BaseException:
             self.locks.release_own()
+            compiled.finish_write()
             raise
         if outcome.lost and (lost := Ranges.of(outcome.lost).within(offset, offset + length)):
             raise DataLoss(lost.extents())
@@ -152,6 +187,10 @@ class Engine:
         if self.locks.refusal:
             raise self.locks.refusal()
         return self.members.mutex
+
+    def looking(self) -> contextlib.AbstractContextManager[None]:
+        """Keep the disks' files open and in their slots. It holds a stripe that no request has."""
+        return self.locks.held(FOREVER - 1, FOREVER, exclusive=False)
 
     def quiet(self) -> contextlib.AbstractContextManager[None]:
         """Hold all stripes, so that no request is under way."""

@@ -10,14 +10,14 @@ from collections import Counter
 
 from nestraid.devices.device import DiskError, Gone, Unreadable
 from nestraid.devices.held import MOST_HELD_BYTES
-from nestraid.engine import abi
 from nestraid.engine.executor import SCRATCH_BYTES, CountingExecutor, Executor, Failure
-from nestraid.engine.intent import Journal, Marks
+from nestraid.engine.intent import Marks
+from nestraid.engine.journaling import Journal, Write
 from nestraid.engine.members import Members, Piece
 from nestraid.engine.probe import probe
 from nestraid.errors import NestraidError, PowerCut, despite_interrupt
 from nestraid.plan.damage import Damage
-from nestraid.plan.planner import Plan, Planner, Route, Step, Zone
+from nestraid.plan.planner import Plan, Planner
 from nestraid.plan.program import Place, Transfer
 from nestraid.plan.traffic import Traffic
 from nestraid.ranges import Ranges
@@ -27,7 +27,6 @@ from nestraid.timing.pacer import Pacer
 BATCH_BYTES = 4 << 20
 """What one plan moves, so that its checks are still in the CPU's cache when they are written."""
 _MOST_CELLS = 512
-_ALL_PHASES = abi.READ | abi.SUM | abi.RESERVE | abi.WRITE
 
 
 class Job:
@@ -71,16 +70,14 @@ class DataPath:
         self.executor = (CountingExecutor if members.config.reads == "shortest-queue" and not pacer else Executor)(
             members
         )
-        self._planner = Planner(members.config.tree, self.executor.isa)
+        self.planner = Planner(members.config.tree, self.executor.isa)
         if pacer:
-            self._planner.work_out_traffic()
-        self._journal = Journal(members, self.executor) if members.config.consistency == "journal" else None
+            self.planner.work_out_traffic()
+        self._journal = Journal(members) if members.config.consistency == "journal" else None
 
-    def start_metering(self) -> Counter[Traffic]:
-        if self.metered is None:
-            self._planner.work_out_traffic()
-            self.metered = Counter()
-        return self.metered
+    def start_metering(self) -> None:
+        self.planner.work_out_traffic()
+        self.metered = Counter()
 
     def batch(self, cells: int) -> int:
         """Return how many stripes to take at once where each moves `cells` chunks."""
@@ -95,7 +92,7 @@ class DataPath:
                 stripes, width = 1, min(length, chunk - start % chunk)
             else:
                 stripes, width = min(length // chunk, batch), chunk
-            plan, user = job.plan(self._planner, start, stripes, damage)
+            plan, user = job.plan(self.planner, start, stripes, damage)
             program = plan.program
             if program.scratch_buffers * width > SCRATCH_BYTES:
                 if stripes > 1:
@@ -148,7 +145,7 @@ class DataPath:
         stripes, plans = max(1, job.batch // 2), list[Plan]()
         step = stripes * chunk
         for at in range(start, min(stop, end) - step + 1, step) if not (self._pacer or start % chunk) else ():
-            plan = job.plan(self._planner, at, stripes, damage)[0]
+            plan = job.plan(self.planner, at, stripes, damage)[0]
             if plan.lost or plan.program.mask & layered or plan.program.scratch_buffers * chunk > SCRATCH_BYTES:
                 break
             plans.append(plan)
@@ -159,35 +156,9 @@ class DataPath:
             job.count(plans[:done], chunk)
         return start + done * step
 
-    def run_at_once(
-        self, step: Step, zone: Zone, cell: int, route: Route | None, user: int, start: int, width: int
-    ) -> bool:
-        """Do a user's request within one chunk by one compiled call, if nothing has to be announced or recorded.
-
-        Return False if it has to go through `run`.
-        """
-        members = self._members
-        damage = members.damage
-        if damage.patchy or members.shunned:
-            return False
-        plan = self._planner.plan(step, start // self._chunk, 1, damage.whole_disks, zone, cell, 1, route)
-        program = plan.program
-        if not plan.routine or program.mask & damage.layered:
-            return False
-        if plan.changes and (
-            not members.writable or self._journal or not self._marks.covers(program.written_mask, start)
-        ):
-            return False
-        status = self.executor.run(program, _ALL_PHASES, user, start, width)
-        if status == abi.READ_FAILED:
-            return False
-        if status or (plan.changes and members.damage.absent != damage.absent):
-            self._write(job := Job(1), plan, start, width, start + width)  # It finds out what went wrong.
-            if job.unserved:
-                return False
-        if plan.traffic:
-            self._observe(True, plan, start, width)
-        return True
+    def write_loaded(self, job: Job, plan: Plan, start: int, width: int, stripes: int) -> None:
+        """Do again the writes of a plan that compiled code has loaded, and account for those that fail."""
+        self._write(job, plan, start, width, start + (stripes - 1) * self._chunk + width)
 
     def _observe(self, for_user: bool, plan: Plan, start: int, width: int) -> None:
         if self._pacer:
@@ -222,22 +193,26 @@ class DataPath:
 
     def _store(self, job: Job, plan: Plan, start: int, width: int, end: int) -> bool:
         """Write a loaded plan. Return False if nothing was written, and it must be planned anew."""
-        journal = self._journal
-        if journal and plan.changes:
-            with self._members.mutex:
-                written = [(t.band, t.nth + n) for t in plan.program.writes for n in range(len(t.buffers))]
-                changed = self._ranges(written + plan.missed, start, width)
-                if not self._announce(plan, start, width, end) or not journal.log(
-                    plan.program, start, end, changed
-                ):
-                    return False
-                self._write(job, plan, start, width, end)
-                journal.unfinished = False
-        elif plan.changes and not self._announce(plan, start, width, end):
+        if plan.changes and not self._announce(plan, start, width, end):
             return False
-        else:
+        if not (plan.changes and (journal := self._journal)):
             self._write(job, plan, start, width, end)
-        return True
+            return True
+        extents: dict[str, list[tuple[int, bytes]]] = {}
+        for transfer in plan.program.writes:
+            runs = [(offset, data.tobytes()) for offset, data in self.executor.on_disk(transfer)]
+            extents.setdefault(self._members.names[transfer.band], []).extend(runs)
+        written = [(t.band, t.nth + n) for t in plan.program.writes for n in range(len(t.buffers))]
+        changed = self._ranges(written + plan.missed, start, width)
+        write = Write(job, start, end, plan.program.written_mask, extents, changed)
+        try:
+            if logged := journal.log(write):
+                self._write(job, plan, start, width, end)
+                journal.placed(write)
+        except BaseException:
+            journal.abandon(write)
+            raise
+        return logged
 
     def _announce(self, plan: Plan, start: int, width: int, end: int) -> bool:
         """Do what must be durable before a write. Return False if a disk has left, so that the plan is void."""
@@ -270,18 +245,12 @@ class DataPath:
         despite_interrupt(lambda: self._deliver(job, plan, start, width, end))  # No stripe is left half written.
 
     def _deliver(self, job: Job, plan: Plan, start: int, width: int, end: int) -> None:
-        members, pinning = self._members, bool(self._journal and plan.changes)
+        members = self._members
         # A write that cures a lost range gives up the absent disk's copy only once there is another.
         cures = plan.changes and bool(plan.healed)
         if plan.missed and not cures:
             members.miss(self._ranges(plan.missed, start, width))
-        try:
-            if pinning:
-                members.epoch_pinned = True
-            failures = self.executor.store(plan.program)
-        finally:
-            if pinning:
-                members.epoch_pinned = False
+        failures = self.executor.store(plan.program)
         if plan.healed and not cures:
             failed = {failure.transfer.band for failure in failures}
             members.catch_up(self._ranges([place for place in plan.healed if place[0] not in failed], start, width))
@@ -316,6 +285,7 @@ class DataPath:
             # A rebuild or a repair changes no codeword, so where it fails all is as it was.
             pieces = [Piece(members.names[t.band], *run) for t in transfers for run in self.executor.on_disk(t)]
             averted = members.undelivered(pieces, job.unreadable, hold=bool(hosts)) if plan.changes else None
+            members.epoch_pins.discard(job)  # The commit says all that the journal would.
             members.save()
         if hosts:
             raise hosts[0]

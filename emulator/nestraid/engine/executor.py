@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import mmap
 import os
 import threading
@@ -13,7 +14,16 @@ import numpy as np
 from nestraid.devices.device import Bytes, DiskError, Transient
 from nestraid.devices.file import PAGE
 from nestraid.devices.sums import BLOCK, TABLE_OFFSET, sum_of_zeros
-from nestraid.engine import abi
+from nestraid.engine.compiled import records
+from nestraid.engine.compiled.records import (
+    BandEntry,
+    DiskEntry,
+    Geometry,
+    PlanEntry,
+    Run,
+    Workspace,
+    scratch_pitch,
+)
 from nestraid.engine.members import Members
 from nestraid.plan.program import Program, Transfer
 from nestraid.ranges import Ranges
@@ -21,7 +31,9 @@ from nestraid_kernels import active_isa
 
 TRIES = 3
 SCRATCH_BYTES = 32 << 20
+_FIRST_SCRATCH_BYTES = 256 << 10
 _HUGE_PAGE = 2 << 20
+_COMPUTING = records.SUM | records.RESERVE
 
 
 class Failure(NamedTuple):
@@ -34,74 +46,79 @@ class Failure(NamedTuple):
 
 
 class Frame(threading.local):
-    """A thread's buffers, and the run that they serve: `width` bytes a stripe, from band offset `start`."""
+    """A thread's memory. Python's programs use the first of its `runs`."""
 
     def __init__(self, bands: int) -> None:
-        self._work = np.empty(abi.SUMS_BYTES // 8 + 3 * bands + 2048, np.int64)
-        self.work = self._work.ctypes.data
-        self.capacity = 0
+        self._work = np.empty(records.SUMS_BYTES // records.WORD + 3 * bands + 2048, np.int64)
+        self.runs, self.wanted = (Run * records.MOST_RUNS)(), PlanEntry()
+        self.run: Run = self.runs[0]
+        sums = self._work.ctypes.data
+        self.workspace = Workspace(
+            sums=sums, vectors=sums + records.SUMS_BYTES, runs=self.run.address, wanted=self.wanted.address
+        )
+        self.address = self.workspace.address
         self.memory: Bytes = np.empty(0, np.uint8)
-        self.scratch = 0
-        self.run = (0, 0, 0, 0, 0)
-        """The caller's buffer, the scratch, its pitch, the start and the width."""
+        self.make_room(_FIRST_SCRATCH_BYTES)
 
-    def grow(self, size: int) -> None:
-        page = _HUGE_PAGE if size > _HUGE_PAGE // 8 else PAGE
-        size += -size % page
-        memory = np.empty(size + page, np.uint8)  # From 4 MiB on, numpy asks for huge pages.
-        self.memory = memory[-memory.ctypes.data % page :]
-        self.scratch, self.capacity = self.memory.ctypes.data, size
+    def make_room(self, size: int) -> None:
+        """Have at least this much scratch."""
+        if size > self.workspace.scratch_bytes:
+            page = _HUGE_PAGE if size > _HUGE_PAGE // 8 else PAGE
+            size += -size % page
+            memory = np.empty(size + page, np.uint8)  # From 4 MiB on, numpy asks for huge pages.
+            memory = memory[-memory.ctypes.data % page :]
+            self.workspace.scratch_bytes = 0
+            self.memory = memory
+            self.workspace.scratch, self.workspace.scratch_bytes = memory.ctypes.data, size
 
 
 class Executor:
     def __init__(self, members: Members) -> None:
-        from nestraid.engine.native import executor, locator, streamer
+        # All compiled code is loaded here, so that none is in the middle of work that is timed.
+        from nestraid.engine.compiled import entries
         from nestraid_kernels.kernel import kernel
 
-        config = members.config
+        config, rows = members.config, members.config.tree.rows
         self.isa = active_isa()
-        self._members, self._chunk = members, config.chunk
+        self._members, self._chunk, self._entries = members, config.chunk, entries
         # A mapping is cleared only where it is touched; `np.zeros` may clear it all.
-        self._reserved = np.frombuffer(mmap.mmap(-1, 8 * abi.RESERVED_WORDS, mmap.MAP_PRIVATE), np.int64)
-        self._table = np.zeros(abi.RESERVED + 1, np.int64)
-        self._table[abi.KERNEL] = kernel(self.isa).address
-        self._table[abi.CHUNK] = config.chunk
-        self._table[abi.DATA_OFFSET] = config.data_offset
-        self._table[abi.FILE_SIZE] = config.file_size
-        self._table[abi.DISKS] = members.table.ctypes.data
-        rows = config.tree.rows
-        self._bands = np.array([(n // rows, *placing[:2]) for n, placing in enumerate(members.placings)], np.int64)
-        self._table[abi.BANDS] = self._bands.ctypes.data
+        reserved = mmap.mmap(-1, records.WORD * records.RESERVED_WORDS, mmap.MAP_PRIVATE)
+        self._reserved = np.frombuffer(reserved, np.int64)
+        bands = [BandEntry(band // rows, each.start, each.stride) for band, each in enumerate(members.placings)]
+        self._bands = (BandEntry * len(bands))(*bands)
+        self.geometry = geometry = Geometry(
+            chunk=config.chunk,
+            data_offset=config.data_offset,
+            file_size=config.file_size,
+            disks=ctypes.addressof(members.table),
+            bands=ctypes.addressof(self._bands),
+            coding_kernel=kernel(self.isa).address,
+            reserved=self._reserved.ctypes.data,
+        )
         if config.sums_offset:
             from nestraid_kernels.crc import crc_kernel
 
-            self._table[abi.SUMS_OFFSET : abi.RESERVED] = (
-                config.sums_offset,
-                crc_kernel(BLOCK).address,
-                sum_of_zeros(),
-                0 if config.consistency == "journal" else TABLE_OFFSET,
-            )
-        for name, bands in members.bands.items():
+            geometry.sums_offset, geometry.sum_of_zeros = config.sums_offset, sum_of_zeros()
+            geometry.crc_kernel = crc_kernel(BLOCK).address
+            geometry.notes_offset = 0 if config.consistency == "journal" else TABLE_OFFSET
+        for name, its_bands in members.bands.items():
             if disk := members.disks.get(name):
-                members.entry(bands.start)[abi.ALLOCATED] = disk.file.next_hole(config.data_offset)
-        self._table[abi.RESERVED] = self._reserved.ctypes.data
-        self._array = self._table.ctypes.data
-        # All compiled code is loaded here, so that none is in the middle of work that is timed.
-        self._native, self._streamer, self.address_of = executor(), streamer(), locator()
-        self._frame = Frame(len(members.placings))
+                members.entry(its_bands.start).allocated = disk.file.next_hole(config.data_offset)
+        self.frame = Frame(len(members.placings))
+        self._execute = functools.partial(entries.execute.call, geometry.address)
 
-    def run(self, program: Program, phases: int, user: int, start: int, width: int) -> int:
+    def address_of(self, buffer: Bytes) -> int:
+        """Return where a buffer lies, several times sooner than numpy does."""
+        return self._entries.locate.call(id(buffer), self.frame.address) or buffer.ctypes.data
+
+    def _run(self, program: Program, phases: int) -> int:
         """Run some phases in compiled code. Return 0, or which kind of transfer failed."""
-        frame, pitch = self._frame, width + -width % 64
-        if program.scratch_buffers * pitch > frame.capacity:
-            frame.grow(program.scratch_buffers * pitch)
-        run = frame.run = (user, frame.scratch, pitch, start, width)
-        status: int = self._native(self._array, program.address, phases, frame.work, *run)
+        status = self._execute(self.frame.address, self.frame.workspace.runs, phases)
         if status > 0:
             raise OSError(status, os.strerror(status), str(self._members.directory))
-        if status == abi.NO_FALLOCATE:
+        if status == records.NO_FALLOCATE:
             self._reserve_slowly(program)
-            return self.run(program, phases & abi.WRITE, user, start, width)
+            return 0
         return status
 
     def _reserve_slowly(self, program: Program) -> None:
@@ -113,21 +130,22 @@ class Executor:
 
     def stream(self, programs: list[Program], start: int, step: int) -> int:
         """Run programs over whole chunks, `step` apart, until one fails. Return how many have succeeded."""
-        frame, addresses = self._frame, np.array([program.address for program in programs], np.int64)
-        if (size := max(program.scratch_buffers for program in programs) * self._chunk) > frame.capacity:
-            frame.grow(size)
-        done: int = self._streamer(
-            self._array, addresses.ctypes.data, len(programs), frame.work, frame.scratch, start, step
-        )
-        return done
+        frame, addresses = self.frame, np.array([program.address for program in programs], np.int64)
+        frame.make_room(max(program.scratch_buffers for program in programs) * self._chunk)
+        frame.run.user, frame.run.start, frame.run.width = 0, start, self._chunk
+        stream, execute = self._entries.stream.call, self._entries.execute.address
+        return stream(execute, self.geometry.address, frame.address, addresses.ctypes.data, len(programs), step)
 
     def load(self, program: Program, user: int, start: int, width: int) -> list[Failure]:
         """Read, compute, and reserve space for the writes. After a failed read nothing is computed."""
-        layered = program.mask & self._members.damage.layered
-        if self.run(program, 0 if layered else abi.READ | abi.SUM | abi.RESERVE, user, start, width) or layered:
+        frame = self.frame
+        frame.make_room(program.scratch_buffers * scratch_pitch(width))
+        run = frame.run
+        run.program, run.user, run.start, run.width = program.address, user, start, width
+        if program.mask & self._members.damage.layered or self._run(program, records.READ | _COMPUTING):
             if failures := self._each(program.reads, self._read):
                 return failures
-            self.run(program, abi.SUM | abi.RESERVE, user, start, width)
+            self._run(program, _COMPUTING)
         return []
 
     def punch_zeros(self, program: Program) -> None:
@@ -138,24 +156,21 @@ class Executor:
             parts = zip(range(start, end, self._chunk), self._parts(transfer), strict=True)
             zeros = Ranges.of((at, at + len(part)) for at, part in parts if not part.max())
             for first, last in members.placings[transfer.band].disk_ranges(zeros).shifted(base):
-                granules = np.arange(first >> abi.GRANULE_BITS, (last >> abi.GRANULE_BITS) + 1)
-                self._reserved[(entry[abi.SERIAL] * abi.SCATTER + granules) % abi.RESERVED_WORDS] = 0
-                entry[abi.ALLOCATED] = min(entry[abi.ALLOCATED], first)
+                granules = np.arange(first >> records.GRANULE_BITS, (last >> records.GRANULE_BITS) + 1)
+                self._reserved[(entry.serial * records.SCATTER + granules) % records.RESERVED_WORDS] = 0
+                entry.allocated = min(entry.allocated, first)
                 members.disk(transfer.band).file.punch(first, last - first)
 
     def store(self, program: Program) -> list[Failure]:
         """Do the writes of the program that this thread has just loaded. One failure stops no other write."""
-        frame = self._frame
-        if program.mask & self._members.damage.layered or self._native(
-            self._array, program.address, abi.WRITE, frame.work, *frame.run
-        ):
+        if program.mask & self._members.damage.layered or self._run(program, records.WRITE):
             return self._each(program.writes, self._write)
         return []
 
     def scratch(self, number: int) -> Bytes:
         """Return a scratch buffer of this thread's last run."""
-        _, _, pitch, _, width = self._frame.run
-        return self._frame.memory[~number * pitch : ~number * pitch + width]
+        width = self.frame.run.width
+        return self.frame.memory[~number * scratch_pitch(width) :][:width]
 
     def content(self, transfer: Transfer) -> tuple[int, Bytes]:
         """Return the band offset and the bytes of one of the loaded program's transfers."""
@@ -169,12 +184,12 @@ class Executor:
         return [(placing.on_disk(first), data[first - offset : last - offset]) for first, last in runs]
 
     def _extent(self, transfer: Transfer) -> tuple[int, int]:
-        *_, start, width = self._frame.run
-        start += transfer.nth * self._chunk
-        return start, start + len(transfer.buffers) * width
+        run = self.frame.run
+        start = run.start + transfer.nth * self._chunk
+        return start, start + len(transfer.buffers) * run.width
 
     def _parts(self, transfer: Transfer) -> list[Bytes]:
-        user, *_, width = self._frame.run
+        user, width = self.frame.run.user, self.frame.run.width
         return [
             self.scratch(number) if number < 0 else memory_at(user + number * self._chunk, width)
             for number in transfer.buffers
@@ -204,18 +219,20 @@ class Executor:
         if len(parts) > 1:
             for part, content in zip(parts, buffer.reshape(len(parts), -1), strict=True):
                 part[:] = content
-        self._done(transfer.band, start, end, abi.READS, abi.BYTES_READ)
+        entry = self._done(transfer.band, start, end)
+        entry.reads, entry.bytes_read = entry.reads + 1, entry.bytes_read + end - start
 
     def _write(self, transfer: Transfer) -> None:
         self._members.write(transfer.band, *self.content(transfer))
-        self._done(transfer.band, *self._extent(transfer), abi.WRITES, abi.BYTES_WRITTEN)
+        start, end = self._extent(transfer)
+        entry = self._done(transfer.band, start, end)
+        entry.writes, entry.bytes_written = entry.writes + 1, entry.bytes_written + end - start
 
-    def _done(self, band: int, start: int, end: int, calls: int, volume: int) -> None:
+    def _done(self, band: int, start: int, end: int) -> DiskEntry:
         entry = self._members.entry(band)
-        entry[calls] += 1
-        entry[volume] += end - start
-        entry[abi.HEAD] = self._members.placings[band].on_disk(end - 1) + 1
+        entry.head = self._members.placings[band].on_disk(end - 1) + 1
         self._members.clear_defects(band, start, end)
+        return entry
 
 
 class CountingExecutor(Executor):

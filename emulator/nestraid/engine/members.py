@@ -11,7 +11,6 @@ from typing import NamedTuple, cast
 from nestraid.devices.device import SECTOR, Bytes, DiskError, DroppedWrites, Gone, Transient
 from nestraid.devices.disk import Disk
 from nestraid.devices.held import Held
-from nestraid.engine import abi
 from nestraid.engine.owner import StateOwner
 from nestraid.errors import despite_interrupt
 from nestraid.layout.tree import Node
@@ -104,7 +103,7 @@ class Members(StateOwner):
 
     def _account_for_damaged_file(self, name: str, truncated: bool) -> None:
         """The file is of no use. But a copy with its last stamp is, if nothing has been written since."""
-        written = name in self.bands and self.entry(self.bands[name].start)[abi.UNFLUSHED]
+        written = name in self.bands and self.entry(self.bands[name].start).unflushed
         after = self.state.with_slots({name: machine.miss(self.slot(name), self.config.all_of(name))})
         if written or not cost(self.config, self.state, after):
             self._become(after, Lag.UNTIL_WRITE)
@@ -291,7 +290,7 @@ class Members(StateOwner):
         try:
             disk.write(piece.offset, piece.data)
         finally:
-            self.entry(self.bands[piece.name].start)[abi.UNFLUSHED] = 1
+            self.entry(self.bands[piece.name].start).unflushed = 1
             if disk.held.extents is not held:
                 with self.mutex:
                     self._wire([piece.name])
@@ -339,6 +338,13 @@ class Members(StateOwner):
                 if not cost(self.config, self.state, after):
                     self._become(after, Lag.HARMLESS)
             return sum(len(slot.stale) for slot in self.state.slots.values()) <= _MOST_STALE_RANGES
+
+    def takes_logged_misses(self) -> bool:
+        """Return whether a write that a disk misses needs no more than a later `miss`."""
+        slots = self.state.slots.values()
+        if any(slot.formers or slot.defects for slot in slots):
+            return False
+        return sum(len(slot.stale) for slot in slots) <= _MOST_MISSED_RANGES
 
     # What is only a hint.
 

@@ -1,7 +1,7 @@
 """Holds an open array's state, and brings it onto the disks. `nestraid.state.machine` has the theory.
 
 This is the half of `Members` that knows nothing of why the state changes.
-Lock order: stripe locks, then `mutex`.
+Lock order: stripe locks, then `mutex`, then `switch`.
 """
 
 import abc
@@ -9,11 +9,9 @@ import dataclasses
 import threading
 from collections.abc import Callable, Iterable
 from pathlib import Path
-
-import numpy as np
+from typing import Protocol
 
 from nestraid.devices.disk import Disk
-from nestraid.engine import abi
 from nestraid.engine.rack import Rack
 from nestraid.engine.recorder import Recorder
 from nestraid.environment import Environment
@@ -24,6 +22,19 @@ from nestraid.ranges import Ranges
 from nestraid.state import machine
 from nestraid.state.damagemap import ByBand, DamageMap
 from nestraid.state.machine import Lag, State
+
+
+class CompiledWrites(Protocol):
+    """What the owner needs of `compiled_path.CompiledPath`."""
+
+    def pause(self) -> None: ...
+
+    @property
+    def has_misses(self) -> bool: ...
+
+    def logged_misses(self) -> ByBand: ...
+
+    def forget_misses(self) -> None: ...
 
 
 class StateOwner(Rack, abc.ABC):
@@ -40,15 +51,17 @@ class StateOwner(Rack, abc.ABC):
         super().__init__(directory, config, disks, environment)
         self._recorder = Recorder(self, record, newest_generation, self.attempt)
         self.mutex = threading.RLock()
+        self.switch = threading.RLock()
+        """Held from a pause of the compiled path to the end of the change, and while that takes its snapshot."""
+        self.compiled: CompiledWrites | None = None
         self.damage = DamageMap.of(config, state)
         self.lag = Lag.NONE
         self.writable = False
         """Whether a write may start: the record says that the array is in use, and lags in nothing urgent."""
         self.closed = False
-        self.epoch_pinned = False
-        """Set while logged writes are on their way into place, so that a commit keeps the journal."""
-        self.shunned: frozenset[int] = frozenset()
-        """Bands under rebuild that users' reads keep off, also where they are current."""
+        self.epoch_pins: set[object] = set()
+        """The logged writes that are on their way into place. While there are any, a commit keeps the journal."""
+        self._shunned: frozenset[int] = frozenset()
         self.wake = threading.Event()
         """Set when a change may have made work for a spare or a rebuild."""
         self.on_new_disks: Callable[[], None] = lambda: None
@@ -75,13 +88,52 @@ class StateOwner(Rack, abc.ABC):
     def _become(self, state: State, lag: Lag) -> None:
         """The one place at which the state changes."""
         self._check_open()
-        if lag is Lag.UNTIL_WRITE:
-            self.writable = False
-        self.lag = max(self.lag, lag)
-        defective = sum(self.mask(name) for name, slot in state.slots.items() if slot.defects)
-        self.damage = DamageMap.of(
-            self.config, state, self._layered | defective, self.damage.trusting and bool(state.torn)
-        )
+        with self.switch:
+            self._pause()
+            if self.compiled and (missed := self.compiled.logged_misses()):
+                before, state = state, self._after(machine.miss, missed, state)
+                lag = lag if state.slots == before.slots else max(lag, Lag.UNTIL_FLUSH)
+            if lag is Lag.UNTIL_WRITE:
+                self.writable = False
+            self.lag = max(self.lag, lag)
+            defective = sum(self.mask(name) for name, slot in state.slots.items() if slot.defects)
+            self.damage = DamageMap.of(
+                self.config, state, self._layered | defective, self.damage.trusting and bool(state.torn)
+            )
+            if self.compiled:
+                self.compiled.forget_misses()
+
+    def _pause(self) -> None:
+        if self.compiled:
+            self.compiled.pause()
+
+    def take_logged_misses(self) -> None:
+        """Bring the state up to date with what absent disks have missed of compiled writes.
+
+        Compiled code only logs that. The log is taken at each change of state, before each flush and commit,
+        and whenever Python is granted stripes. So whoever holds a stripe knows all that was missed there.
+        """
+        if self.compiled and self.compiled.has_misses:
+            with self.mutex:
+                if not self.closed:
+                    self._become(self.state, Lag.NONE)
+
+    @property
+    def shunned(self) -> frozenset[int]:
+        """Bands under rebuild that users' reads keep off, also where they are current."""
+        return self._shunned
+
+    @shunned.setter
+    def shunned(self, bands: frozenset[int]) -> None:
+        if bands != self._shunned:
+            with self.switch:
+                self._pause()
+                self._shunned = bands
+
+    def _allow_writes(self, allowed: bool) -> None:
+        with self.switch:
+            self._pause()
+            self.writable = allowed
 
     def _check_open(self) -> None:
         if self.closed:
@@ -108,7 +160,8 @@ class StateOwner(Rack, abc.ABC):
             self._become(self.state, Lag.NONE)
 
     def trust_torn_stripes(self) -> None:
-        with self.mutex:
+        with self.mutex, self.switch:
+            self._pause()
             self.damage = dataclasses.replace(self.damage, trusting=bool(self.state.torn))
 
     @abc.abstractmethod
@@ -128,16 +181,14 @@ class StateOwner(Rack, abc.ABC):
         """Flush for the array's own sake. A loss is left for the user's next flush to report."""
         with self.mutex:
             self._check_open()
+            self.take_logged_misses()
             if (flushed := self._flush_disks()) and self.lag < Lag.UNTIL_FLUSH:
                 self._recorder.testify(flushed, self.in_service())
             if self.lag >= Lag.UNTIL_FLUSH:
                 self.commit()
 
     def _flush_disks(self) -> list[str]:
-        written = (
-            self.names[number * self._rows] for number in np.flatnonzero(self.table[:, abi.UNFLUSHED]).tolist()
-        )
-        return [name for name in written if self.slot(name).present and self._flush_disk(name)]
+        return [name for name in self.unflushed() if self.slot(name).present and self._flush_disk(name)]
 
     def _flush_disk(self, name: str) -> bool:
         return self.attempt(name, lambda disk: self._recorder.flush(name, disk.device))
@@ -150,6 +201,7 @@ class StateOwner(Rack, abc.ABC):
     def save(self) -> None:
         """Commit, if the record lags at all."""
         with self.mutex:
+            self.take_logged_misses()
             if self.lag:
                 self.commit()
 
@@ -157,12 +209,16 @@ class StateOwner(Rack, abc.ABC):
         """Put the present state on every disk in service."""
         with self.mutex:
             self._check_open()
-            self.writable, self.lag = False, Lag.UNTIL_WRITE
+            self.lag = Lag.UNTIL_WRITE
+            self._allow_writes(False)
+            self.take_logged_misses()
             while not self._try_commit(self.record.dirty if dirty is None else dirty):
                 pass
-            self.writable, self.lag = self.record.dirty, Lag.NONE
+            self.lag = Lag.NONE
+            self._allow_writes(self.record.dirty)
 
     def _try_commit(self, dirty: bool) -> bool:
+        keep_epoch = bool(self.epoch_pins)  # Asked first, since the flush covers only what is in place by now.
         self._flush_disks()
         for name in self.in_service():
             self._recorder.confirm(name, self.slot(name).media)
@@ -171,7 +227,7 @@ class StateOwner(Rack, abc.ABC):
         told = [*farewells, *(name for name, slot in self.state.slots.items() if slot.present and slot.left)]
         state = self.state.with_slots({name: machine.told(self.slot(name), record_id) for name in told})
         try:
-            whole = self._recorder.write(state, record_id, serving, dirty, self.epoch_pinned)
+            whole = self._recorder.write(state, record_id, serving, dirty, keep_epoch)
         finally:
             if self.record.id == record_id:
                 self._change(told, lambda slot: machine.told(slot, record_id), Lag.NONE)

@@ -6,15 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nestraid.devices.band import Band
 from nestraid.devices.disk import Disk
 from nestraid.devices.held import Held
-from nestraid.engine import abi
+from nestraid.engine.compiled.records import DiskEntry
 from nestraid.environment import Environment
 from nestraid.meta.config import Config
-from nestraid.ranges import Ranges
+from nestraid.ranges import EVERYWHERE, Ranges
 
 
 class Rack:
@@ -30,7 +29,11 @@ class Rack:
         """The open file of each slot that has one, in service or not."""
         self.held: dict[str, Held] = defaultdict(Held)
         """By slot, since they also wait for a disk whose file is away."""
-        self.table = np.zeros((len(self.bands), abi.DISK_WORDS), np.int64)
+        self.table = (DiskEntry * len(self.bands))()
+        self._entries: list[DiskEntry] = list(self.table)
+        self._columns = np.ctypeslib.as_array(self.table)
+        self.fences: dict[str, Ranges] = {}
+        """For each disk that is no plain file: where in its data area bare system calls will not do."""
         self.queues = [0] * len(self.bands)
         self.marks: dict[int, int] = {}
         """For each region, a bit for each band that may have unflushed writes there."""
@@ -45,10 +48,14 @@ class Rack:
     def band(self, band: int) -> Band:
         return Band(self.disk(band), self.placings[band])
 
-    def entry(self, band: int) -> NDArray[np.int64]:
+    def entry(self, band: int) -> DiskEntry:
         """Return the entry of a band's disk in the table."""
-        entry: NDArray[np.int64] = self.table[band // self._rows]
-        return entry
+        return self._entries[band // self._rows]
+
+    def unflushed(self) -> list[str]:
+        """Return the slots that have been written since their last flush."""
+        flags = self._columns["unflushed"]
+        return [self.names[number * self._rows] for number in np.flatnonzero(flags).tolist()]
 
     def mask(self, name: str) -> int:
         """Return a bit for each band of a slot."""
@@ -59,6 +66,7 @@ class Rack:
         self.environment.emit(event, node=self.names[band], **details, ranges=on_disk)
 
     def _wire(self, names: Iterable[str]) -> None:
+        fences = dict(self.fences)
         for name in names:
             if bands := self.bands.get(name):
                 disk = self.disks.get(name)
@@ -68,8 +76,12 @@ class Rack:
                     disk.file.go_direct()
                 fd, serial = (disk.file.direct_fd or disk.file.fd, disk.serial) if disk else (-1, 0)
                 entry = self.entry(bands.start)
-                entry[abi.ALLOCATED] *= entry[abi.SERIAL] == serial
-                entry[abi.FD], entry[abi.SERIAL] = fd, serial
+                entry.allocated *= entry.serial == serial
+                entry.fd, entry.serial = fd, serial
                 self._layered &= ~self.mask(name)
                 self._layered |= 0 if disk and disk.plain else self.mask(name)
+                fences.pop(name, None)
+                if not disk or not disk.plain:
+                    fences[name] = disk.fences() if disk else EVERYWHERE
+        self.fences = fences
         self.stalls = any(disk.file.stalls for disk in self.disks.values())

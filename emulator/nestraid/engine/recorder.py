@@ -9,7 +9,6 @@ from msgspec.structs import replace
 from nestraid.devices.device import Device, DiskError, Gone, write_bytes
 from nestraid.devices.disk import Disk
 from nestraid.devices.file import NO_SPACE, PAGE
-from nestraid.engine import abi
 from nestraid.engine.rack import Rack
 from nestraid.errors import NestraidError
 from nestraid.meta import heldfile, stamp, superblock
@@ -59,8 +58,8 @@ class Recorder:
         disk, bands = self._rack.disks[name], self._rack.bands.get(name)
         entry, next_stamp = self._rack.entry(bands.start) if bands else None, disk.stamp
         try:
-            if entry is not None and entry[abi.UNFLUSHED]:
-                entry[abi.UNFLUSHED] = 0
+            if entry is not None and entry.unflushed:
+                entry.unflushed = 0
                 check_stamp(disk, device)
                 with _unless_full():
                     stamp.write_stamp(device, stamp.Stamp(disk.stamp + 1))
@@ -69,7 +68,7 @@ class Recorder:
             disk.file.check_size()
         except BaseException:
             if entry is not None:
-                entry[abi.UNFLUSHED] = 1
+                entry.unflushed = 1
             raise
         if next_stamp != disk.stamp:
             disk.stamp = self._moved[name] = next_stamp

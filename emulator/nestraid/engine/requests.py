@@ -1,4 +1,4 @@
-"""A user's read or write at any offset, cut into the jobs that the data path takes."""
+"""The general way of a user's read or write: at any offset, cut into the jobs that the data path takes."""
 
 import numpy as np
 
@@ -13,8 +13,6 @@ from nestraid.engine.routing import Router
 from nestraid.plan import planner as steps
 from nestraid.plan.planner import Zone
 from nestraid.ranges import Ranges
-
-_STEPS = steps.read, steps.write
 
 
 class Outcome:
@@ -33,33 +31,18 @@ class Requests:
         self._members = members
         self._path, self._locks, self._addresses = path, locks, config.addresses(top)
         self._chunk, self._ways, self._run = config.chunk, top.ways, config.chunk * top.ways
-        self._grain = top.ways * (BLOCK if config.sums_offset else SECTOR if top.ways > 1 else 1)
+        self.grain = top.ways * (BLOCK if config.sums_offset else SECTOR if top.ways > 1 else 1)
         """The least that can be moved: a byte, or a block with checksums. Of RAID 3 whole sectors, on each way."""
         self._batches = {cells: path.batch(cells) for _, cells in map(top.zone_of, top.zones[:-1])}
         self._write_batch = path.batch(len(top.bands))
         self._first_zone = self._addresses.zone_at(0)
         levels = {node.level for node in config.tree.nodes.values() if node.level}
         mirrored = any(word.code.copies for level in levels for word in level.pattern(0).words)
-        self.has_short_way = top.ways == 1 and config.reads != "shortest-queue" and not config.drive
-        self._router = Router(members) if mirrored else None
+        self.router = Router(members) if mirrored else None
 
-    def at_once(self, writing: bool, offset: int, length: int, address: int) -> bool:
-        """Try the short way for a request within one chunk."""
-        chunk, (zone, _, zone_end) = self._chunk, self._first_zone
-        index, column = divmod(offset, chunk)
-        if not 0 < length <= chunk - column or (offset | length) % self._grain or offset >= zone_end:
-            return False
-        stripe, cell = divmod(index, zone[1])
-        start, route = stripe * chunk + column, None
-        if self._router and not writing:
-            if (damage := self._members.damage).layered or damage.patchy:
-                return False  # The long way would route it a second time.
-            route = self._router.route(start, cell, 1, damage.whole_disks)
-        claim = self._locks.acquire(stripe, stripe + 1, writing)
-        try:
-            return self._path.run_at_once(_STEPS[writing], zone, cell, route, address, start, length)
-        finally:
-            self._locks.release(claim)
+    def batches(self, cells: int) -> tuple[int, int]:
+        """Return the most stripes that one plan reads, and writes, in a zone of so many cells."""
+        return self._batches[cells], self._write_batch
 
     def transfer(self, writing: bool, offset: int, length: int, address: int, punching: bool) -> Outcome:
         outcome = Outcome(punching)
@@ -78,7 +61,7 @@ class Requests:
             offset, length, address = offset + size, length - size, address + size
 
     def _move(self, writing: bool, zone: Zone, start: int, end: int, address: int, outcome: Outcome) -> None:
-        run, grain = self._run, self._grain
+        run, grain = self._run, self.grain
         while start < end:
             if start % grain or end - start < grain:
                 size = min(end - start, grain - start % grain)
@@ -100,8 +83,8 @@ class Requests:
 
     def _move_part(self, writing: bool, zone: Zone, start: int, size: int, address: int, outcome: Outcome) -> None:
         """Move less than a grain, by way of a whole one."""
-        skip, whole, before = start % self._grain, np.empty(self._grain, np.uint8), len(outcome.lost)
-        bounds = start - skip, start - skip + self._grain
+        skip, whole, before = start % self.grain, np.empty(self.grain, np.uint8), len(outcome.lost)
+        bounds = start - skip, start - skip + self.grain
         self._move(False, zone, *bounds, whole.ctypes.data, outcome)
         if not writing:
             memory_at(address, size)[:] = whole[skip : skip + size]
@@ -136,7 +119,7 @@ class Requests:
         outcome: Outcome,
     ) -> None:
         chunk, cells = self._chunk, zone[1]
-        step, router = (steps.write, None) if writing else (steps.read, self._router)
+        step, router = (steps.write, None) if writing else (steps.read, self.router)
         job = Request(step, router, zone, chunk, first, count, column, address)
         job.batch, job.unreadable, job.punching = (
             self._write_batch if writing else self._batches[cells],

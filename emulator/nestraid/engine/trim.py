@@ -5,6 +5,7 @@ Punching a hole where zeros lie changes no content, so it needs neither the bitm
 
 import numpy as np
 
+from nestraid.engine import holes
 from nestraid.engine.core import Engine
 from nestraid.errors import DataLoss
 
@@ -15,13 +16,10 @@ def trim(engine: Engine, offset: int, length: int, keep_space: bool) -> None:
     config, end, lost = engine.config, offset + length, []
     addresses, zeros = config.addresses(config.tree.top), np.zeros(min(length, _PIECE), np.uint8)
     while offset < end:
+        if not keep_space and (offset := holes.next_data(engine, offset)) >= end:  # A hole holds zeros already.
+            break
         (_, cells), zone_start, zone_end = addresses.zone_at(offset)
-        stripe = cells * config.chunk
-        row, stop = (offset - zone_start) // stripe, min(end, zone_end)
-        # Where all disks have holes, the array holds zeros already.
-        if not keep_space and stop - offset >= stripe and not engine.members.damage.lost_bytes():
-            data = engine.next_data(config.tree.top.bands, row * config.chunk) // config.chunk
-            offset = min(stop, max(offset, zone_start + data * stripe))
+        stripe, stop = cells * config.chunk, min(end, zone_end)
         piece = max(stripe, _PIECE - _PIECE % stripe)
         stop = min(stop, offset + piece - (offset - zone_start) % stripe)
         for at in range(offset, stop, _PIECE):

@@ -10,11 +10,13 @@ from nestraid.devices.device import SECTOR, Bytes, Device, Gone, Transient, Unre
 from nestraid.environment import Environment
 from nestraid.faults.model import BAD_SECTOR, Planted
 from nestraid.meta.config import Config
-from nestraid.ranges import FOREVER, Ranges
+from nestraid.ranges import EVERYWHERE, FOREVER, Ranges
 
 _JUNK = 0xBD
 """What a bad sector leaves in the buffer."""
 _DIRECTION = {"latent": "read", "lost-write": "write", "torn-write": "write", "misdirected-write": "write"}
+_LOCAL_KINDS = {*_DIRECTION, "corrupt", "transient", "slow"}
+"""Those that do nothing to a call outside their ranges."""
 
 
 class Live:
@@ -158,3 +160,10 @@ class FaultLayer:
                 area = live.fault.targets.get(self._media, Ranges())
                 found = min(found, base + area.next_from(offset - base)) if offset >= base else found
         return found
+
+    def reach(self, file: Device) -> Ranges:
+        """Return the ranges of the data area outside which this layer only passes calls on to `file`."""
+        faults = [live.fault for live in self._faults]
+        if self._below is not file or any(fault.kind not in _LOCAL_KINDS for fault in faults):
+            return EVERYWHERE
+        return Ranges.of(pair for fault in faults for pair in fault.targets.get(self._media, ()))

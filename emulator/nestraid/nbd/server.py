@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import importlib
 import ipaddress
 import os
 import select
@@ -17,7 +18,6 @@ from nestraid.devices.nbdwire import short_path
 from nestraid.devices.remote import unix_uri
 from nestraid.environment import log
 from nestraid.errors import NestraidError, PowerCut, UsageError, describe
-from nestraid.nbd.connection import Connection
 
 MOST_CONNECTIONS = 64
 _POLL_SECONDS = 0.1
@@ -117,6 +117,8 @@ def serving_in_thread(
 
 
 def _attend(array: Array, client: socket.socket, read_only: bool) -> None:
+    from nestraid.nbd.connection import Connection
+
     try:
         Connection(array, client, read_only).serve()
     finally:
@@ -133,6 +135,7 @@ def serve_until_signalled(
 ) -> None:
     with contextlib.suppress(OSError):
         array.read(0, 1)  # Load the kernels now, so that the first request does not wait for them.
+    importlib.import_module("nestraid.nbd.connection")  # And the compiled loop.
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from nestraid.engine import abi
 from nestraid.engine.core import Engine
 from nestraid.layout.kinds.parity import Concat
 from nestraid.layout.tree import Node
@@ -85,8 +84,8 @@ def wipe(engine: Engine, area: Area) -> None:
             runs, held = _on_disk(config, node, area), disk.held.extents
             whole = all([disk.wipe(start, end - start) for start, end in runs])  # noqa: C419
             (wiped if whole else failed).extend(node.bands)
-            entry[abi.UNFLUSHED] = 1
-            entry[abi.ALLOCATED] = min(entry[abi.ALLOCATED], config.data_offset + runs.bounds[0])
+            entry.unflushed = 1
+            entry.allocated = min(entry.allocated, config.data_offset + runs.bounds[0])
             if disk.held.extents is not held:
                 members.rewire([node.name])
     with engine.changing():

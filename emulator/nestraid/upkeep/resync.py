@@ -195,7 +195,7 @@ class Resync:
             ]
         members.outdate_formers(merged(*changed))
         members.doubt(merged(*behind))
-        members.epoch_pinned = True
+        members.epoch_pins.add(self)
         try:
             members.commit()  # The decision on the last write must not change with the disks present.
             for name in self._witnesses:
@@ -203,7 +203,7 @@ class Resync:
                     for offset, data in entry.extents:
                         self._rewrite(Piece(name, offset, np.frombuffer(data, np.uint8)))
         finally:
-            members.epoch_pinned = False
+            members.epoch_pins.discard(self)
         self._engine.environment.emit("journal-replayed", writes=len(writes))
 
     def _changes(self, entry: journal.Entry, written: list[int]) -> list[tuple[int, Ranges]]:

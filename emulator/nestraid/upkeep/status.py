@@ -9,7 +9,6 @@ from typing import Any
 import msgspec
 
 from nestraid.devices.drive import Drive
-from nestraid.engine import abi
 from nestraid.engine.members import Members
 from nestraid.layout.level import Level
 from nestraid.layout.lines import stripe_of
@@ -212,7 +211,8 @@ def current(members: Members) -> Status:
     report = describe(
         members.damage, {name: held.ranges for name, held in dict(members.held).items()}, members.directory, paths
     )
-    for member, counters in zip(report.members, members.table[:, abi.READS : abi.HEAD].tolist(), strict=True):
-        member.reads, member.writes, member.bytes_read, member.bytes_written = counters
+    for member, entry in zip(report.members, members.table, strict=True):
+        member.reads, member.bytes_read = entry.reads, entry.bytes_read
+        member.writes, member.bytes_written = entry.writes, entry.bytes_written
         member.errors = disks[member.node].errors if member.node in disks else 0
     return report

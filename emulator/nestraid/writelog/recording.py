@@ -27,6 +27,7 @@ from nestraid.errors import DataLoss, NestraidError, PowerCut, UsageError, descr
 from nestraid.meta.config import Config
 from nestraid.ranges import FOREVER, Ranges
 from nestraid.writelog.logfile import LONGEST_MARK, Header, Kind, LogWriter
+from nestraid.writelog.tap import Tap, crc32_address
 
 _PIECE = 4 << 20
 _BLOCK = 4096
@@ -39,6 +40,8 @@ class Recording:
         self, path: Path, config: Config, environment: Environment, backend: Callable[[], Backend]
     ) -> None:
         """`backend` gives the array as it is now, which is another after a power cut."""
+        from nestraid.engine.shared_claims import SharedClaims  # It loads numba.
+
         geometry = config.layout, config.disk_size, config.chunk, config.consistency, bool(config.sums_offset)
         self.path, self._size, self._environment, self._backend = path, config.size, environment, backend
         self._log = LogWriter(path, Header(config.size, *geometry))
@@ -46,6 +49,9 @@ class Recording:
         self._powered_at = 0
         """The length of the log when it last told all of the array's content: at the start, or after a cut."""
         self._ended = False
+        self._shared = SharedClaims()
+        self._locks.share_with(self._shared)
+        self.tap = Tap(claims=self._shared.address, fd=self._log.fd, size=self._size, crc32=crc32_address())
         self._trouble = ""
         """Why it has ended early."""
 
@@ -61,6 +67,7 @@ class Recording:
                 self._log.append(Kind.CONTENT, offset + start, piece[start:end].data)
             offset += len(piece)
         self._log.append(Kind.START)
+        self._shared.exchange.allowed = bool(self.tap.crc32)
         self._powered_at = self._log.length
 
     def discard(self) -> None:
@@ -88,6 +95,7 @@ class Recording:
             raise
 
     def _log_change(self, offset: int, length: int, data: Bytes | None) -> None:
+        self._heed_tap()
         if self._ended or not length:
             return
         try:
@@ -154,6 +162,7 @@ class Recording:
     def end(self, flushed: bool = False) -> None:
         """`flushed` says that the array has made every write durable, as it does when it closes."""
         with self.holding_all(), self._or_giving_up():
+            self._shared.pause()
             try:
                 if not self._ended and flushed:
                     self._log.append(Kind.FLUSH, self._log.length)
@@ -165,17 +174,24 @@ class Recording:
 
     def check(self) -> None:
         """Raise if the log has missed anything."""
+        self._heed_tap()
         if self._trouble:
             raise NestraidError(f"the recording to {self.path} has stopped early: {self._trouble}")
 
     @contextlib.contextmanager
     def _or_giving_up(self) -> Iterator[None]:
         try:
+            self._heed_tap()
             yield
         except (OSError, NestraidError) as error:
             self._give_up(describe(error))
 
+    def _heed_tap(self) -> None:
+        if self.tap.error:
+            self._give_up(os.strerror(self.tap.error))
+
     def _give_up(self, cause: str) -> None:
+        self._shared.exchange.allowed = 0
         if not self._ended:
             self._ended, self._trouble = True, cause
             log.warning("the recording to %s has stopped early: %s", self.path, cause)
