@@ -12,6 +12,7 @@ from nestraid_cli.common import Json, print_json, print_table, progress_bar
 app = typer.Typer()
 _SUITES = {"kernels": ("kernels", 21), "engine": ("engine", 15), "rebuild": ("engine", 15)}
 _SUITES |= {"mount": ("served", 5), "nbd": ("served", 5), "scale": ("scale", 15), "reshape": ("reshaping", 7)}
+_SUITES |= {"crash": ("crashes", 5)}
 
 
 @app.command()
@@ -21,7 +22,7 @@ def bench(
         typer.Argument(
             metavar="SUITE",
             help="What to measure: kernels (parity arithmetic), engine (reads and writes from Python), rebuild, "
-            "reshape, mount, nbd, or scale (thousands of disks).",
+            "reshape, mount, nbd, crash (recording and crash states), or scale (thousands of disks).",
         ),
     ],
     rounds: Annotated[int | None, typer.Option(metavar="N", help="How often each side is measured.")] = None,

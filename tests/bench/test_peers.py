@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from nestraid import NestraidError
-from nestraid_bench.peers import passthrough, served
+from nestraid_bench.peers import crashes, passthrough, served
 from nestraid_bench.peers.rounds import Settings
 from nestraid_bench.peers.subject import subject
 from nestraid_fuse.mounts import fuse_gap
@@ -28,6 +28,15 @@ def test_each_suite_runs_briefly_and_cleans_up(scratch, suite, rows):
     report = nestraid_json("bench", suite, "--brief", "--dir", scratch)
     assert len({row["what"] for row in report["rows"]}) == rows
     assert all(row["ours"] > 0 < row["theirs"] for row in report["rows"])
+    assert list(scratch.iterdir()) == []
+
+
+def test_the_crash_suite_measures_states_and_recording(scratch):
+    if gap := fuse_gap():
+        pytest.skip(gap)
+    need("fio")
+    rows = list(crashes.crash(Settings(1, True, scratch, only=("crash states", "*1 MiB*"))))
+    assert [(row.target, row.ours > 0 < row.theirs) for row in rows] == [(50, True), (0.5, True), (0.5, True)]
     assert list(scratch.iterdir()) == []
 
 

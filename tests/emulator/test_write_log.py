@@ -88,17 +88,18 @@ def test_a_write_that_fails_is_logged_as_what_it_has_left(make, scratch):
     assert replayed(scratch / "log")[: 2 * CHUNK] == array.read(0, CHUNK) + content[CHUNK : 2 * CHUNK]
 
 
-def test_the_recording_goes_on_through_a_power_cut(make, scratch):
-    array = make("5:3")
+@pytest.mark.parametrize("length", [CHUNK, 256 * K])
+def test_the_recording_goes_on_through_a_power_cut(make, scratch, length):
+    array = make("5:3", stripes=64)
     array.record(scratch / "log")
     fill(array)
     array.mark("kept")
     array.inject("array", "power-cut", at_write=30)
     with contextlib.suppress(PowerCut):
         for number in range(40):
-            array.write(number * CHUNK, noise(CHUNK, number + 1))
+            array.write(number * CHUNK, noise(length, number + 1))
             array.mark("in doubt")
-    for refused in (lambda: array.write(0, b"never"), array.flush, lambda: array.mark("never")):
+    for refused in (lambda: array.write(0, bytes(length)), array.flush, lambda: array.mark("never")):
         with pytest.raises(PowerCut):
             refused()
     assert array.status().power_off

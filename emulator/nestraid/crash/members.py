@@ -31,6 +31,8 @@ from nestraid.upkeep.files import create_members
 from nestraid.writelog.logfile import Entry, Kind, LogWriter, WriteLog
 
 _PIECE = 1 << 20
+_MOST_MARKED_REGIONS = 2
+"""With more, a flush clears the bitmap, as a pause would. Else each recovery would resync all that was written."""
 
 
 class _WatchedFile(MemberFile):
@@ -119,10 +121,14 @@ def _data_in(path: Path) -> Iterator[tuple[int, bytes]]:
 def _replay(log: WriteLog, entries: Iterator[Entry], array: Array, writer: LogWriter) -> None:
     """Make the log's requests, and pass each mark on once it is durable. What a cut has left counts as flushed."""
     mark, unflushed, after_cut = b"", False, False
+    engine, regions = session_of(array).engine, set[int]()
     for entry in entries:
         if entry.kind is Kind.FLUSH or (after_cut and entry.kind is not Kind.CONTENT):
             array.flush()
             unflushed = after_cut = False
+            if len(regions) > _MOST_MARKED_REGIONS:
+                engine.marks.clear_all()
+                regions.clear()
         if entry.kind in (Kind.WRITE, Kind.CONTENT):
             array.write(entry.offset, log.read(entry.position, entry.length))
         elif entry.kind is Kind.TRIM:
@@ -131,7 +137,9 @@ def _replay(log: WriteLog, entries: Iterator[Entry], array: Array, writer: LogWr
             mark = log.read(entry.position, entry.length)
         elif entry.kind is Kind.CUT:
             mark, after_cut = b"", True
-        unflushed |= entry.kind in (Kind.WRITE, Kind.CONTENT, Kind.TRIM)
+        if entry.kind in (Kind.WRITE, Kind.CONTENT, Kind.TRIM):
+            unflushed, region = True, engine.config.region * engine.tree.cells
+            regions.update(at // region for at in (entry.offset, entry.offset + entry.length - 1))
         if mark and not unflushed:
             writer.append(Kind.MARK, 0, mark)
             mark = b""

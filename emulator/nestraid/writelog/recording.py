@@ -4,6 +4,8 @@ The log must tell the array's true content, whatever happens to a request:
 
 - A write is logged after the array has taken it, and before its caller hears of that. Its range is held
   meanwhile, so writes that overlap stand in the log in the order in which they took effect.
+- A large write is logged by another thread while the array takes it, which hides most of the time. A flush waits
+  for such writes, so that it vouches for none that the array has yet to take.
 - A write that fails may have changed some of its range. What the array then holds there is logged in its place.
 - A flush vouches only for the writes that had been answered when it was asked for. Its entry says which those are.
 - After a power cut, the ranges that were not flushed are read again and logged.
@@ -15,6 +17,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +34,7 @@ from nestraid.writelog.tap import Tap, crc32_address
 
 _PIECE = 4 << 20
 _BLOCK = 4096
+_LARGE_WRITE = 256 << 10
 _NO_BYTES = (-1, 0)
 """What flushes and marks hold, so that they wait for whoever holds everything, and for no write."""
 
@@ -46,6 +50,9 @@ class Recording:
         self.path, self._size, self._environment, self._backend = path, config.size, environment, backend
         self._log = LogWriter(path, Header(config.size, *geometry))
         self._locks = StripeLocks()
+        self._large_writes = StripeLocks()
+        """Each shares all of it while it is under way."""
+        self._helper = ThreadPoolExecutor(1, "nestraid-recording")
         self._powered_at = 0
         """The length of the log when it last told all of the array's content: at the start, or after a cut."""
         self._ended = False
@@ -81,8 +88,11 @@ class Recording:
             claim = self._locks.acquire(offset, offset + length, True)
             had_power = self._backend().running
             try:
-                perform()
-                self._log_change(offset, length, data)
+                if length >= _LARGE_WRITE and data is not None and had_power and not self._ended:
+                    self._perform_while_logging(offset, data, perform)
+                else:
+                    perform()
+                    self._log_change(offset, length, data)
             except BaseException:
                 if self._backend().running:
                     self._log_present(Kind.WRITE, offset, offset + length)
@@ -92,7 +102,16 @@ class Recording:
             self._locks.release(claim)
         except BaseException:
             self._locks.release_own()
+            self._large_writes.release_own()
             raise
+
+    def _perform_while_logging(self, offset: int, data: Bytes, perform: Callable[[], None]) -> None:
+        with self._large_writes.held(exclusive=False):
+            logging = self._helper.submit(self._log_change, offset, len(data), data)
+            try:
+                perform()
+            finally:
+                logging.result()
 
     def _log_change(self, offset: int, length: int, data: Bytes | None) -> None:
         self._heed_tap()
@@ -129,7 +148,8 @@ class Recording:
 
     def flush(self, perform: Callable[[], None]) -> None:
         with self._locks.held(*_NO_BYTES, exclusive=False):
-            covered = 0 if self._ended else self._log.length
+            with self._large_writes.held():
+                covered = 0 if self._ended else self._log.length
             perform()
             with self._or_giving_up():
                 if not self._ended:
@@ -169,6 +189,7 @@ class Recording:
                 if not self._ended:
                     self._log.append(Kind.END)
             finally:
+                self._helper.shutdown()
                 self._log.close()
             self._ended = True
 
