@@ -78,7 +78,7 @@ class Access:
         if self.local:
             return self.local.status()
         try:
-            reply = client.call(self.directory, "status", [], {})
+            reply = client.ask(self.directory, "status")
         except client.NotRunning:
             return stopped_status(self.directory)
         if self._adopted:
@@ -92,14 +92,14 @@ class Access:
         if self.local:
             return self.local.faults()
         try:
-            return msgspec.convert(client.call(self.directory, "faults", [], {}), list[Fault])
+            return msgspec.convert(client.ask(self.directory, "faults"), list[Fault])
         except client.NotRunning:
             return [] if self._adopted else [fault.public() for fault in store.load(self.directory).faults]
 
     def faults(self) -> tuple[list[Fault], dict[str, list[str]]]:
         """Return the faults and the failure domains, without opening a stopped array."""
         try:
-            domains = self.local.domains() if self.local else client.call(self.directory, "domains", [], {})
+            domains = self.local.domains() if self.local else client.ask(self.directory, "domains")
         except client.NotRunning:
             if self._adopted:
                 return [], {}

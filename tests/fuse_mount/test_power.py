@@ -3,8 +3,10 @@
 import contextlib
 import errno
 import os
+import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -73,6 +75,20 @@ def test_after_a_cut_no_write_succeeds_until_the_array_is_mounted_again(nestraid
     assert (array.disk.read_bytes()[:12], array.status().power_off, dd()) == (b"acknowledged", False, 0)
     array.close()
     assert list(array.mountpoint.iterdir()) == []
+
+
+def test_status_outlasts_a_process_that_ends_without_answering(scratch):
+    def hang_up():
+        connection, _ = listener.accept()
+        (scratch / "array" / "control.sock").unlink()
+        connection.close()
+
+    with Array.create(scratch / "array", "5", "1M") as array:
+        array.inject("array", "power-cut")
+    with socket.create_server(str(array.path / "control.sock"), family=socket.AF_UNIX) as listener:
+        (thread := threading.Thread(target=hang_up)).start()
+        assert Access(array.path).status().power_off
+        thread.join()
 
 
 def test_a_mount_warns_of_the_file_that_it_covers_and_can_be_read_only(nestraid_mount):

@@ -16,6 +16,18 @@ class NotRunning(Exception):
     """No process listens in this directory."""
 
 
+class Unanswered(NestraidError):
+    """The process has ended with the request under way, which may or may not have been done."""
+
+
+def ask(directory: Path, method: str) -> Any:
+    """Call a method that changes nothing. A process that is just ending, as after a power cut, counts as gone."""
+    try:
+        return call(directory, method, [], {})
+    except Unanswered:
+        return call(directory, method, [], {})
+
+
 def call(
     directory: Path,
     method: str,
@@ -48,7 +60,7 @@ def call(
                 else:
                     raise ConnectionResetError
         except (ConnectionError, msgspec.DecodeError):
-            raise NestraidError(f"the process that ran {directory} stopped before it answered") from None
+            raise Unanswered(f"the process that ran {directory} stopped before it answered") from None
     if reply.failure:
         raise reply.failure.error()
     return reply.result

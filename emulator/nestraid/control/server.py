@@ -20,7 +20,9 @@ from nestraid.environment import log
 from nestraid.errors import NestraidError
 
 _PROGRESS_SECONDS = 0.05
-_PATIENCE_SECONDS = 10
+_PATIENCE_SECONDS, _ANSWER_SECONDS = 10, 2
+_AWAITED = ("inject",)
+"""A power cut makes the process end, and its caller must still get the answer."""
 
 
 class ControlServer:
@@ -28,6 +30,7 @@ class ControlServer:
 
     def __init__(self, directory: Path, methods: Mapping[str, Callable[..., Any]]) -> None:
         self._methods, self._directory = methods, directory
+        self._answering: set[threading.Thread] = set()
         self._listener = socket.socket(socket.AF_UNIX)
         try:
             self._remove()
@@ -52,6 +55,8 @@ class ControlServer:
         self._listener.shutdown(socket.SHUT_RDWR)
         self._thread.join()
         self._listener.close()
+        for thread in self._answering.copy():
+            thread.join(_ANSWER_SECONDS)
 
     def _accept(self) -> None:
         while True:
@@ -85,11 +90,14 @@ class ControlServer:
                 for fd in fds:
                     os.close(fd)
             connection.sendall(wire.line(reply))
+        self._answering.discard(threading.current_thread())
 
     def _call(self, connection: socket.socket, data: bytes, fds: list[int]) -> Any:
         request = jsontext.decode(data, wire.Request)
         if request.version != wire.VERSION or request.method not in self._methods:
             raise NestraidError("the array runs under another version of nestraid; stop it and try again")
+        if request.method in _AWAITED:
+            self._answering.add(threading.current_thread())
         due = 0.0
 
         def progress(done: int, total: int) -> None:
