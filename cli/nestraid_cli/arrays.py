@@ -72,6 +72,14 @@ def create(
             "affinity (by address) or size (by length).",
         ),
     ] = None,
+    on_failure: Annotated[
+        str | None,
+        typer.Option(
+            metavar="restripe|adapt",
+            help="What to do when a disk fails and there is no spare. restripe: give up a check for its chunks, so "
+            "that RAID 6 becomes RAID 5. adapt: turn a mirror of another pair into the parity of both.",
+        ),
+    ] = None,
     drive: DriveName = "host",
     queue: Queue = None,
     bus: Bus = None,
@@ -97,6 +105,7 @@ def create(
         consistency=consistency,
         checksums=checksums,
         reads=reads,
+        on_failure=on_failure,
         drive=load_drive(drive, queue=queue, bus=bus, controller=controller, link=link),
     ).close()
     report = stopped_status(directory.absolute())

@@ -92,7 +92,7 @@ def reshape(
         status = array.status()
     if json:
         print_json(report, layout=status.layout, size=status.size, state=status.state, dry_run=dry_run)
-    elif report.before == report.after:
+    elif report.before == report.after and not report.seconds:
         print(f"The array is {status.layout} with these options already")
     else:
         print_table(_HEADER, [_row("before", report.before), _row("after", report.after)])

@@ -30,6 +30,8 @@ SENTENCES: dict[str, Callable[[Event], str]] = {
     "reshape-started": lambda e: f"The reshape from {e['from_layout']} to {e['layout']} began",
     "reshape-paused": lambda e: f"The reshape has paused: {e['cause']}",
     "reshape-finished": lambda e: f"The reshape to {e['layout']} ended after {format_duration(e['seconds'])}",
+    "restriped": lambda e: f"The array has restriped, and is now {e['layout']}",
+    "adapted": lambda e: f"The array has adapted, and is now {e['layout']}",
     "resized": lambda e: f"The array now holds {format_size(e['size'])}",
     "fault-injected": lambda e: f"Fault {e['fault']} was planted: {e['kind']} on {e['node']}",
     "fault-fired": lambda e: f"Fault {e['fault']} ({e['kind']}) struck a {e['on']} of disk {e['node']}",

@@ -21,7 +21,7 @@ from nestraid_cli.sentences import fault_in_words
 Rates = dict[str, tuple[float, float]]
 """The bytes a second that each disk reads and writes."""
 
-_COLOURS = {"optimal": "green", "rebuilding": "cyan", "degraded": "yellow", "stale": "yellow"}
+_COLOURS = {"optimal": "green", "rebuilding": "cyan", "degraded": "yellow", "stale": "yellow", "retired": "dim"}
 _MOST_LINES = 80
 _LOST_SHOWN = 8
 
@@ -142,6 +142,8 @@ def summary(status: Status) -> list[Text]:
         )
     if status.rebuild_progress is not None:
         lines.append(Text(f"Rebuild: {status.rebuild_progress:.0%} done"))
+    if status.full_layout:
+        lines.append(Text(f"New disks in place of the retired ones make it {status.full_layout} again"))
     if reshape := status.reshape:
         goal = f"from {reshape.from_layout}, to {format_size(reshape.to_size)}"
         lines.append(Text(f"Reshape {goal}: {reshape.progress:.0%} done"))

@@ -169,12 +169,13 @@ class Array:
         checksums: bool = False,
         reads: str | None = None,
         drive: str | Path | Drive | None = None,
+        on_failure: str | None = None,
         environment: Environment | None = None,
     ) -> "Array":
         """Make an array of zeros in the directory `path`, and open it."""
         environment = environment or Environment()
         layout, uris = split_remotes(layout)
-        options = chunk, spares, spare_groups, consistency, checksums, reads, drive
+        options = chunk, spares, spare_groups, consistency, checksums, reads, drive, on_failure
         with keeping_connections():
             if disk_size is None:
                 room = files.room_of(uris.values())

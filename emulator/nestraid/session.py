@@ -32,6 +32,7 @@ from nestraid.upkeep.keeper import Keeper
 from nestraid.upkeep.media import Media
 from nestraid.upkeep.pace import policy_of
 from nestraid.upkeep.rebuild import Rebuilder, RebuildReport
+from nestraid.upkeep.recoding import RecodingRebuilder
 from nestraid.upkeep.reconcile import Reconciler
 from nestraid.upkeep.resync import Resync
 from nestraid.upkeep.returns import Returns
@@ -106,7 +107,10 @@ class Session(Backend):
             self.size, self.layout, self.pacer = config.size, config.layout, engine.pacer
             if self.pacer and beside and beside.pacer and record.reshape:
                 self.pacer.share_drives(beside.pacer, record.reshape.kept)
-            self._media, self._returns, self._rebuilder = Media(engine), Returns(engine), Rebuilder(engine)
+            self._media, self._returns = Media(engine), Returns(engine)
+            self._rebuilder = (
+                RecodingRebuilder(engine, self._media.takes_steps) if config.on_failure else Rebuilder(engine)
+            )
             self.side = Side(engine, self._returns)
             self._keeper = Keeper(engine, self._media, self._returns, self._rebuilder, board.tick)
             self._files = stack.pop_all()

@@ -17,7 +17,15 @@ from serving import need
 from support import ROOT, nestraid
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WORD_FOR_WORD = ("README.md", "layouts.md", "walk-experiment.md", "walk-fio.md", "walk-mount.md", "walk-reshape.md")
+WORD_FOR_WORD = (
+    "README.md",
+    "layouts.md",
+    "walk-experiment.md",
+    "walk-fio.md",
+    "walk-mount.md",
+    "walk-reshape.md",
+    "on-failure.md",
+)
 """The pages whose transcripts show whole answers."""
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin:/sbin"}
 

@@ -12,12 +12,12 @@ from nestraid.devices.device import SECTOR, Bytes, DiskError, DroppedWrites, Gon
 from nestraid.devices.disk import Disk
 from nestraid.devices.held import Held
 from nestraid.engine.owner import StateOwner
-from nestraid.errors import despite_interrupt
+from nestraid.errors import PowerCut, despite_interrupt
 from nestraid.layout.tree import Node
 from nestraid.meta.bitmap import region_bytes
 from nestraid.meta.found import Found
 from nestraid.meta.stamp import Stamp, write_stamp
-from nestraid.meta.superblock import Reshape, SlotState
+from nestraid.meta.superblock import Recoding, Reshape, SlotState
 from nestraid.ranges import Ranges
 from nestraid.state import machine
 from nestraid.state.damagemap import ByBand, merged, union
@@ -127,8 +127,11 @@ class Members(StateOwner):
 
     def _unconfirmed_progress(self, name: str) -> ByBand:
         """Return what a rebuild has written since the last commit, unless the disk keeps track of that itself."""
-        recorded = self.record.slot(name).stale
-        return {} if self.disks[name].file.forgets else self.config.by_band(name, recorded)
+        if self.disks[name].file.forgets:
+            return {}
+        delivered = self.record.held.get(name, Ranges()) - self.held[name].ranges
+        rebuilt = self.config.by_band(name, self.record.slot(name).stale)
+        return merged(rebuilt, self.config.disk_to_bands(name, delivered) if self.config.on_failure else {})
 
     def fail(self, names: list[str]) -> None:
         """Take disks out of service until the user puts them back."""
@@ -227,6 +230,41 @@ class Members(StateOwner):
         """Begin, advance or end this array's part in a reshape. No write follows before that is on record."""
         with self.mutex:
             self._become(dataclasses.replace(self.state, reshape=mark), Lag.UNTIL_WRITE)
+
+    def recode(self, recoding: Recoding | None, touched: ByBand, pieces: list[Piece], unreadable: ByBand) -> bool:
+        """Give held stripes another arrangement, and commit that. Return False if it has to wait.
+
+        `touched` is where content may change, and `pieces` is the new content for the disks in service. It is held
+        for them, and the caller delivers it.
+        """
+        with self.mutex:
+            before, area, names = self.state, union(touched), {piece.name for piece in pieces}
+            after = self._after(machine.outdate_formers, touched, dataclasses.replace(before, recoding=recoding))
+            after = self._after(machine.miss, {b: touched[b] for b in self.damage.absent & touched.keys()}, after)
+            if (
+                any(torn & area for torn in before.torn.values())
+                or any(self.held[name].extents for name in names)
+                or cost(self.config, before, after, area, unreadable=unreadable)
+            ):
+                return False
+            try:
+                for name, offset, data in pieces:
+                    self.held[name].put(offset, data)
+                self._wire(names)
+                self._become(after, Lag.UNTIL_WRITE)
+                self.commit()
+            except PowerCut:
+                raise
+            except BaseException:
+                if self.record.recoding == recoding:
+                    self.commit()  # No disk may be written before this stands on all of them.
+                else:
+                    for name in names:
+                        self.held[name].drop(0, self.config.disk_size)
+                    self._wire(names)
+                    self._become(dataclasses.replace(self.state, recoding=before.recoding), Lag.UNTIL_WRITE)
+                raise
+            return True
 
     # Writes reach disks, or do not.
 

@@ -120,6 +120,7 @@ class Recorder:
             held_id="" if not held else old.held_id if as_saved else record_id,
             added_spares=not self._created_slots.issuperset(state.slots),
             reshape=state.reshape,
+            recoding=state.recoding,
         )
         record, packed = self._fitted(draft, state, serving)
         if held and not as_saved:

@@ -1,8 +1,9 @@
 """The codewords of one stripe of an array. A nested array is nothing but these *lines*."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 from nestraid.layout.code import ALWAYS_ZERO, Code, mds
 from nestraid.layout.kinds.declustered import Declustered
@@ -12,8 +13,16 @@ from nestraid.layout.tree import Layout, Node
 _MOST_REMEMBERED = 128
 """The bands of a stripe whose lines are kept at hand. Keeping all would cost a large layout too much memory."""
 
-Spared = tuple[tuple[int, int], ...]
-"""The disks that a distributed spare stands in for, each with that spare's number in its group."""
+
+class Rearranging(Hashable, Protocol):
+    def applied_to(self, stripe: "Stripe") -> "Stripe": ...
+
+
+Spared = tuple[tuple[int, int] | Rearranging, ...]
+"""The disks that a distributed spare stands in for, each with that spare's number in its group.
+
+In an array that has restriped or adapted, how it has done so follows them.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +120,7 @@ class Stripe:
 def stand_ins(layout: Layout, spared: Spared) -> dict[int, Line]:
     """A distributed spare in use is one more copy. Return those lines, by both their bands."""
     groups: dict[Node | None, dict[int, int]] = {}
-    for disk, number in spared:
+    for disk, number in (each for each in spared if isinstance(each, tuple)):
         groups.setdefault(layout.disks[disk].parent, {})[layout.disks[disk].index] = number
     lines = {}
     for group, members in groups.items():
@@ -123,7 +132,11 @@ def stand_ins(layout: Layout, spared: Spared) -> dict[int, Line]:
     return lines
 
 
-_stripe = functools.lru_cache(1024)(Stripe)
+@functools.lru_cache(1024)
+def _stripe(layout: Layout, phase: int, spared: Spared) -> Stripe:
+    if spared and not isinstance(last := spared[-1], tuple):
+        return last.applied_to(_stripe(layout, phase, spared[:-1]))
+    return Stripe(layout, phase, spared)
 
 
 def stripe_of(layout: Layout, number: int, spared: Spared = ()) -> Stripe:

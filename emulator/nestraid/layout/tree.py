@@ -150,7 +150,8 @@ def _span(bounds: tuple[int, ...], at: int) -> tuple[int, int]:
 
 
 class Layout:
-    def __init__(self, shape: Shape) -> None:
+    def __init__(self, shape: Shape, one_island: bool = False) -> None:
+        """`one_island` is for an array whose codewords may come to span its groups."""
         self.top = Node(shape)
         self.nodes = {node.name: node for node in self.top.walk()}
         self.disks = [node for node in self.nodes.values() if not node.level]
@@ -159,7 +160,7 @@ class Layout:
             raise UsageError(f"a stripe of {shape} has {chunks:,} chunks; at most {MAX_BANDS:,} are handled")
         for node in self.nodes.values():
             node.bands = range(node.disks.start * self.rows, node.disks.stop * self.rows)
-        self.islands = list(self._islands(self.top))
+        self.islands = [self.top] if one_island else list(self._islands(self.top))
         """The smallest nodes that no codeword leaves. Each can be checked and repaired on its own."""
         self._island_starts = [island.bands.start for island in self.islands]
 

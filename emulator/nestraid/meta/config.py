@@ -12,16 +12,19 @@ from nestraid.devices.band import Placing
 from nestraid.devices.drive import Drive, load_drive
 from nestraid.devices.sums import BLOCK, SUM_BYTES
 from nestraid.errors import UsageError, choose
+from nestraid.layout.adapting import can_adapt
 from nestraid.layout.addresses import Addresses
 from nestraid.layout.codefile import read_layout
 from nestraid.layout.kinds.mirrors import DualStripe
 from nestraid.layout.notation import parse
+from nestraid.layout.restriping import can_restripe
 from nestraid.layout.tree import Layout, Node
 from nestraid.ranges import Ranges
 from nestraid.units import format_size, parse_size
 
 Consistency = Literal["none", "bitmap", "journal"]
 ReadPolicy = Literal["round-robin", "random", "shortest-queue", "nearest-head", "affinity", "size"]
+OnFailure = Literal["restripe", "adapt"]
 
 ADOPTED_FILE = "adopted.json"
 NEXT = "next-"
@@ -57,6 +60,7 @@ class Config(msgspec.Struct, frozen=True):
     data_offset: int
     reads: ReadPolicy = "round-robin"
     drive: Drive | None = None
+    on_failure: OnFailure | None = None
 
     def __post_init__(self) -> None:
         """Refuse what no `create` gives. A superblock that holds such a thing counts as damaged."""
@@ -72,7 +76,7 @@ class Config(msgspec.Struct, frozen=True):
 
     @property
     def tree(self) -> Layout:
-        return _tree(self.layout)
+        return _tree(self.layout, self.on_failure == "adapt")
 
     @property
     def size(self) -> int:
@@ -165,11 +169,11 @@ def has_disks(group: Node) -> bool:
 
 
 @functools.lru_cache(16)
-def _tree(text: str) -> Layout:
+def _tree(text: str, one_island: bool = False) -> Layout:
     shape = parse(text)
     if shape.disks > MAX_DISKS:
         raise UsageError(f"{shape} has {shape.disks:,} disks; an array takes at most {MAX_DISKS:,}")
-    return Layout(shape)
+    return Layout(shape, one_island)
 
 
 def file_name(slot: str) -> str:
@@ -178,6 +182,17 @@ def file_name(slot: str) -> str:
 
 def usual_reads(tree: Layout) -> ReadPolicy:
     return "size" if any(isinstance(node.level, DualStripe) for node in tree.nodes.values()) else "round-robin"
+
+
+def suits(tree: Layout, on_failure: str) -> bool:
+    return can_adapt(tree) if on_failure == "adapt" else any(map(can_restripe, tree.nodes.values()))
+
+
+def _check_on_failure(tree: Layout, on_failure: str) -> None:
+    choose(on_failure, get_args(OnFailure), "way to meet a failure")
+    if not suits(tree, on_failure):
+        needs = {"adapt": "two or more mirrored pairs, such as 1/0:2x4", "restripe": "a group of RAID 4 to 8 or rs"}
+        raise UsageError(f"{tree} cannot {on_failure}; that needs {needs[on_failure]}")
 
 
 def _rounded_up(size: int, unit: int) -> int:
@@ -195,6 +210,7 @@ def configure(
     checksums: bool,
     reads: str | None = None,
     drive: str | Path | Drive | None = None,
+    on_failure: str | None = None,
 ) -> Config:
     """Check what a user asked for, and lay out the member files."""
     tree = _tree(str(read_layout(layout)))
@@ -217,6 +233,8 @@ def configure(
         raise UsageError(f"{tree} is not nested, so it takes no spare groups; use spare disks")
     reads = usual_reads(tree) if reads is None else reads
     choose(reads, get_args(ReadPolicy), "read policy")
+    if on_failure is not None:
+        _check_on_failure(tree, on_failure)
     size -= size % stripe
     if consistency == "bitmap" and tree.top.ways > 1:
         consistency = "journal"  # RAID 3 deals a sector out over several disks. Only a journal keeps it whole.
@@ -236,6 +254,7 @@ def configure(
         data_offset=_rounded_up(sums_offset + (size // BLOCK * SUM_BYTES if checksums else 0), MIB),
         reads=msgspec.convert(reads, ReadPolicy),
         drive=load_drive(drive) if isinstance(drive, str | Path) else drive,
+        on_failure=msgspec.convert(on_failure, OnFailure | None),
     )
     if (files := len(config.slot_names())) > MAX_DISKS:
         raise UsageError(f"with its spares {tree} has {files:,} disks; an array takes at most {MAX_DISKS:,}")

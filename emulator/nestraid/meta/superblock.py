@@ -15,6 +15,8 @@ import msgspec
 
 from nestraid.devices.device import Device, Unreadable, read_bytes
 from nestraid.errors import NewerFormat
+from nestraid.layout.adapting import Roles
+from nestraid.layout.restriping import Swaps
 from nestraid.meta.config import SUPERBLOCK_BYTES, Config
 from nestraid.ranges import Ranges
 
@@ -92,6 +94,18 @@ class Reshape(msgspec.Struct, frozen=True, omit_defaults=True):
         return self.watermark >= self.size
 
 
+Arrangement = Swaps | Roles
+
+
+class Recoding(msgspec.Struct, frozen=True, omit_defaults=True):
+    """How the stripes differ from those of the layout, since the array has restriped or adapted."""
+
+    now: Arrangement | None = None
+    next: Arrangement | None = None
+    watermark: Annotated[int, msgspec.Meta(ge=0)] = 0
+    """The band offset below which `next` holds already."""
+
+
 class Record(msgspec.Struct, frozen=True, omit_defaults=True):
     """The state of the whole array. Slots that are as they were created are left out."""
 
@@ -113,6 +127,7 @@ class Record(msgspec.Struct, frozen=True, omit_defaults=True):
     added_spares: bool = False
     """Whether `slots` has places that the config does not."""
     reshape: Reshape | None = None
+    recoding: Recoding | None = None
 
     def __post_init__(self) -> None:
         _check_ranges(*self.torn.values(), *self.held.values())
@@ -151,7 +166,7 @@ def pack_record(record: Record) -> Packed:
 
 def encode(config: Config, node: str, media: str, home: int, record: Packed) -> bytes:
     body = msgspec.msgpack.encode(_Body(config, node, media, home.to_bytes(8, "little"), record.data))
-    tail = struct.pack("<II", record.version, len(body)) + body
+    tail = struct.pack("<II", 2 if config.on_failure else record.version, len(body)) + body
     return MAGIC + struct.pack("<I", zlib.crc32(tail)) + tail
 
 

@@ -1,6 +1,7 @@
 """`Array.reshape`: begin what the user asks for, or take it up where it is under way already."""
 
 from nestraid.devices.drive import Drive, load_drive
+from nestraid.engine.members import Members
 from nestraid.errors import UsageError
 from nestraid.reshape.course import Reshaping, Swap, begin, refuse_unfit
 from nestraid.reshape.forecast import modelled_seconds, written_bytes
@@ -21,6 +22,11 @@ def _refuse_another(under_way: Reshaping, wish: Wish) -> None:
         )
 
 
+def _is_done(report: ReshapeReport, members: Members) -> bool:
+    """An array that has restriped lies otherwise than its layout says, even with all its disks back."""
+    return report.before == report.after and not members.state.recoding
+
+
 def start(
     backend: Session | Reshaping, wish: Wish, policy: Policy, swap: Swap
 ) -> tuple[ReshapeReport, Reshaping | None]:
@@ -32,8 +38,8 @@ def start(
     engine = backend.engine
     with engine.changing():
         config = target_of(engine.members, wish, engine.environment.new_id())
-    report = ReshapeReport(Geometry.of(engine.config), Geometry.of(config))
-    return report, None if report.before == report.after else begin(backend, config, wish, policy, swap)
+    report = ReshapeReport(Geometry.now(engine.members), Geometry.of(config))
+    return report, None if _is_done(report, engine.members) else begin(backend, config, wish, policy, swap)
 
 
 def forecast(backend: Session | Reshaping, wish: Wish, policy: Policy, drive: str | Drive | None) -> ReshapeReport:
@@ -47,8 +53,8 @@ def forecast(backend: Session | Reshaping, wish: Wish, policy: Policy, drive: st
         new = target_of(members, wish, "")
         kept, done = kept_disks(members, new), 0
     old = members.config
-    report = ReshapeReport(Geometry.of(old), Geometry.of(new))
-    if report.before == report.after:
+    report = ReshapeReport(Geometry.now(members), Geometry.of(new))
+    if _is_done(report, members):
         return report
     if isinstance(backend, Session):
         refuse_unfit(backend, new, wish)

@@ -154,7 +154,7 @@ class Reshaping(BothHalves):
         self._environment.emit("reshape-finished", layout=self.layout, size=self.size, seconds=report.seconds)
 
     def outline(self) -> ReshapeReport:
-        return ReshapeReport(Geometry.of(self.old.engine.config), Geometry.of(self.new.engine.config))
+        return ReshapeReport(Geometry.now(self.old.engine.members), Geometry.of(self.new.engine.config))
 
     def status(self) -> Status:
         report, done = super().status(), self.watermark - self._first

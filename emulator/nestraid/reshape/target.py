@@ -8,7 +8,8 @@ from nestraid.devices.drive import Drive
 from nestraid.engine.members import Members
 from nestraid.errors import NestraidError, UsageError
 from nestraid.layout.codefile import read_layout, split_remotes
-from nestraid.meta.config import MAX_SPARES, Config, configure, has_disks, usual_reads
+from nestraid.layout.tree import Layout
+from nestraid.meta.config import MAX_SPARES, Config, configure, has_disks, suits, usual_reads
 from nestraid.meta.superblock import Record, Reshape, Slot
 from nestraid.state.damagemap import DamageMap
 from nestraid.state.machine import State
@@ -44,6 +45,16 @@ class Geometry(msgspec.Struct, frozen=True):
         sizes = config.size, len(config.tree.disks), config.disk_size, config.chunk
         return cls(config.layout, *sizes, bool(config.sums_offset), config.consistency, tolerance(config.tree))
 
+    @classmethod
+    def now(cls, members: Members) -> "Geometry":
+        """Like `of`, without the disks that are retired."""
+        created, shape = cls.of(members.config), members.damage.shape()
+        if not members.damage.retired():
+            return created
+        return msgspec.structs.replace(
+            created, layout=str(shape), disks=shape.disks, tolerates=tolerance(Layout(shape))
+        )
+
 
 class ReshapeReport(msgspec.Struct):
     before: Geometry
@@ -77,6 +88,7 @@ def target_of(members: Members, wish: Wish, array_id: str) -> Config:
         bool(old.sums_offset) if wish.checksums is None else wish.checksums,
         None if old.reads == usual_reads(old.tree) else old.reads,
         old.drive,
+        old.on_failure if old.on_failure and suits(Layout(shape), old.on_failure) else None,
     )
     if wish.size is not None:
         named = parse_size(wish.size, "size")
@@ -88,9 +100,13 @@ def target_of(members: Members, wish: Wish, array_id: str) -> Config:
 def kept_disks(members: Members, new: Config) -> dict[str, str]:
     """Return the old slot of each new one that has a disk already: the same name if there is one, else in order."""
     old, kept = members.config, dict[str, str]()
+    retired = members.damage.retired()
     old_spares = old.slot_names(members.state.slots)[len(old.tree.disks) :]
     for olds, news in (
-        ([disk.name for disk in old.tree.disks], [disk.name for disk in new.tree.disks]),
+        (
+            [disk.name for disk in old.tree.disks if disk.name not in retired],
+            [disk.name for disk in new.tree.disks],
+        ),
         ([name for name in old_spares if members.slot(name).present], new.slot_names()[len(new.tree.disks) :]),
     ):
         same = set(olds) & set(news)

@@ -13,7 +13,7 @@ from nestraid.upkeep.status import MemberStatus, ReshapeStatus, Status
 
 R = TypeVar("R", MemberStatus, RebuildReport, ScrubReport)
 
-_FROM_BEST = ("optimal", "spare", "degraded", "rebuilding", "stale", "used")
+_FROM_BEST = ("optimal", "spare", "retired", "degraded", "rebuilding", "stale", "used")
 _MEMBER_SUMS = ("stale_bytes", "unreadable_bytes", "reads", "writes", "bytes_read", "bytes_written", "errors")
 
 

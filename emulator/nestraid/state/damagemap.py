@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from nestraid.layout.lines import Spared, Stripe, stripe_of
+from nestraid.layout.notation import Shape
 from nestraid.layout.recovery import recover
 from nestraid.layout.tree import Node
 from nestraid.meta.config import Config
@@ -37,8 +38,16 @@ class DamageMap:
     """Whether that differs from place to place."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "whole_disks", Damage(self.absent, spared=self.spared))
-        object.__setattr__(self, "patchy", bool(self.stale or self.torn))
+        spared, stop = self._arranged_at(0)
+        object.__setattr__(self, "whole_disks", Damage(self.absent, spared=spared))
+        object.__setattr__(self, "patchy", bool(self.stale or self.torn) or stop < FOREVER)
+
+    def _arranged_at(self, offset: int) -> tuple[Spared, int]:
+        """Return how the stripes at a band offset differ from the layout's, and up to where they do so alike."""
+        if not (recoding := self.state.recoding):
+            return self.spared, FOREVER
+        how, stop = (recoding.next, recoding.watermark) if offset < recoding.watermark else (recoding.now, FOREVER)
+        return (*self.spared, how) if how else self.spared, stop
 
     @classmethod
     def of(cls, config: Config, state: State, layered: int = 0, trusting: bool = False) -> "DamageMap":
@@ -62,7 +71,7 @@ class DamageMap:
         return {band: part for name, slot in out for band, part in self.config.by_band(name, slot.stale).items()}
 
     def stripe(self, number: int) -> Stripe:
-        return stripe_of(self.config.tree, number, self.spared)
+        return stripe_of(self.config.tree, number, self._arranged_at(number * self.config.chunk)[0])
 
     def damage_at(
         self, offset: int, unreadable: ByBand, destroyed: ByBand | None = None, trusting: bool | None = None
@@ -73,7 +82,7 @@ class DamageMap:
         """
         if not self.patchy and not unreadable and destroyed is None:
             return self.whole_disks, FOREVER
-        stop = FOREVER
+        spared, stop = self._arranged_at(offset)
 
         def hit(by_band: ByBand) -> frozenset[int]:
             nonlocal stop
@@ -89,7 +98,7 @@ class DamageMap:
         if (self.trusting and not failing) if trusting is None else trusting:
             torn = NO_BANDS
         gone = NO_BANDS if destroyed is None else hit(self._behind) | (hit(destroyed) & failing)
-        return Damage(self.absent, stale, failing, self.spared, torn, gone), stop
+        return Damage(self.absent, stale, failing, spared, torn, gone), stop
 
     def segments(
         self, area: Ranges, unreadable: ByBand, destroyed: ByBand | None = None, trusting: bool | None = None
@@ -109,6 +118,8 @@ class DamageMap:
 
     def covers(self, erased: frozenset[int]) -> bool:
         """Return True where each erased band's own group is sure to decode it: a quick, partial answer."""
+        if self.state.recoding and self.config.on_failure == "adapt":
+            return not erased
         counts: dict[object, int] = {}
         for disk in {self.config.tree.disk_of(band) for band in erased}:
             group = disk.parent
@@ -155,6 +166,25 @@ class DamageMap:
             * (share(end, stripe % tree.period) - share(start, stripe % tree.period))
             for start, end, damage in self._lossy(self.config.whole_band, with_defects, trusting)
             for stripe in self.phases(start, end)
+        )
+
+    def _absent_disks(self) -> set[int]:
+        return {band // self.config.tree.rows for band in self.absent}
+
+    def retired(self) -> set[str]:
+        """Return the disks out of service that the array, having restriped or adapted, now does without."""
+        recoding, tree = self.state.recoding, self.config.tree
+        if not recoding or not recoding.now or (recoding.next and self.config.on_failure == "adapt"):
+            return set()
+        return {tree.disks[number].name for number in recoding.now.retired(tree, self._absent_disks())}
+
+    def shape(self) -> Shape:
+        """Return the layout that the disks which are not retired amount to."""
+        recoding, tree = self.state.recoding, self.config.tree
+        return (
+            recoding.now.shape(tree, self._absent_disks())
+            if recoding and recoding.now and self.retired()
+            else tree.top.shape
         )
 
     def with_absent(self, absent: frozenset[int]) -> "DamageMap":

@@ -100,7 +100,7 @@ def opening_state(assembly: Assembly, away: Container[str] = (), unheld: Contain
         elif not stays_out or files[name].size < config.file_size:
             offered[name] = files[name]
         slots[name] = slot
-    state = State({}, record.torn, record.reshape).with_slots(slots)
+    state = State({}, record.torn, record.reshape, record.recoding).with_slots(slots)
     state = pass_gate(config, record, state, offered, assembly.chosen)
     resumed = {}
     for name in offered:

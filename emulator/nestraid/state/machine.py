@@ -68,7 +68,7 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from nestraid.meta.config import NEXT
-from nestraid.meta.superblock import Former, Record, Reshape, Slot, SlotState
+from nestraid.meta.superblock import Former, Recoding, Record, Reshape, Slot, SlotState
 from nestraid.ranges import Ranges
 
 WITHDRAWN = "withdrawn"
@@ -92,6 +92,7 @@ class State:
     torn: Mapping[str, Ranges] = field(default_factory=dict)
     """Band offsets, by the name of their island."""
     reshape: Reshape | None = None
+    recoding: Recoding | None = None
 
     def slot(self, name: str) -> Slot:
         return self.slots.get(name) or Slot(name)
@@ -105,7 +106,7 @@ class State:
         for name, slot in changes.items():
             if slot == Slot(name):
                 del slots[name]
-        return State(slots, self.torn, self.reshape)
+        return State(slots, self.torn, self.reshape, self.recoding)
 
 
 def leave(slot: Slot, state: SlotState, record: Record, marked: Ranges) -> Slot:

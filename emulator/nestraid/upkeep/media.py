@@ -144,6 +144,10 @@ class Media:
         finally:
             self._spares_held = False
 
+    def takes_steps(self) -> bool:
+        """Return False while a disk is being swapped by hand, and nothing is to step in."""
+        return not self._spares_held
+
     def use_spares(self) -> None:
         engine, members = self._engine, self._members
         if self._spares_held or not members.state.slots:

@@ -39,7 +39,7 @@ class Resync:
         self._dropouts, self._force, self._insist = dropouts, force, force or insist
         members = self._members
         self._record = record = members.record
-        self._were_out = DamageMap.of(self._config, State(record.slots)).absent
+        self._were_out = DamageMap.of(self._config, State(record.slots, recoding=record.recoding)).absent
         self._witnesses = [
             name for name in members.bands if record.slot(name) == members.slot(name) and record.slot(name).present
         ]
@@ -99,7 +99,7 @@ class Resync:
         Every write can be read back, so its disks are a set without which more data is lost.
         """
         vanished, tree = self._silent() - self._were_out - returning, self._config.tree
-        before = DamageMap.of(self._config, State(self._record.slots))
+        before = DamageMap.of(self._config, State(self._record.slots, recoding=self._record.recoding))
         lost = before.lost_bytes(with_defects=False) if vanished else 0
         return [
             island
@@ -159,7 +159,10 @@ class Resync:
 
     def _assume_missed(self, areas: dict[Node, Ranges]) -> None:
         """The record does not say what disks have missed, so it is all, for each that a write could go without."""
-        known, missed = DamageMap.of(self._config, State(self._record.slots)), dict[int, Ranges]()
+        known, missed = (
+            DamageMap.of(self._config, State(self._record.slots, recoding=self._record.recoding)),
+            dict[int, Ranges](),
+        )
         for island, area in areas.items():
             for start, end, damage in known.segments(area, {}):
                 lost = (recover(known.stripe(stripe), damage.erased).lost for stripe in known.phases(start, end))

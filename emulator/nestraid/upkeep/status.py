@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import msgspec
 
 from nestraid.devices.drive import Drive
 from nestraid.engine.members import Members
+from nestraid.layout.adapting import Roles
 from nestraid.layout.level import Level
 from nestraid.layout.lines import stripe_of
 from nestraid.layout.notation import DISK, Shape
@@ -101,6 +102,9 @@ class Status(msgspec.Struct):
     power_off: bool = False
     """An injected power cut has stopped it, and it has not been opened or powered on since."""
     reshape: ReshapeStatus | None = None
+    on_failure: str | None = None
+    full_layout: str | None = None
+    """While disks are retired: the layout with all disks, whose names they keep."""
 
 
 def _state(config: Config, name: str, slot: Slot, held: int) -> str:
@@ -131,7 +135,7 @@ def _group_states(node: Node, states: dict[str, str], whole_disks: set[str]) -> 
     if not node.level:
         return node.name in whole_disks
     whole = _survives(node.level, [m.index for m in node.members if not _group_states(m, states, whole_disks)])
-    below = {states[member.name] for member in node.members}
+    below = {states[member.name].replace("retired", "optimal") for member in node.members}
     if "rebuilding" in below:
         states[node.name] = "rebuilding"
     else:
@@ -144,6 +148,21 @@ def _margin(node: Node, whole_disks: set[str]) -> int:
     if not node.level:
         return int(node.name in whole_disks)
     return sum(sorted(_margin(member, whole_disks) for member in node.members)[: node.level.tolerates + 1])
+
+
+def _tolerates(damage: DamageMap, whole_disks: set[str]) -> int:
+    tree, recoding = damage.config.tree, damage.state.recoding
+    if not recoding or damage.config.on_failure != "adapt":
+        return max(0, _margin(tree.top, whole_disks) - 1)
+    out = {number for number, disk in enumerate(tree.disks) if disk.name not in whole_disks}
+    in_force = [recoding.now or Roles.created(tree), recoding.next]
+    return min(roles.tolerates(tree, out) for roles in in_force if isinstance(roles, Roles))
+
+
+def _heads(node: Node, now: Shape) -> Iterator[tuple[str, str]]:
+    yield node.name, now.head
+    for member, shape in zip(node.members, now.members, strict=False):
+        yield from _heads(member, shape)
 
 
 def tolerance(tree: Layout) -> int:
@@ -161,7 +180,8 @@ def describe(damage: DamageMap, held: Mapping[str, Ranges], directory: Path, pat
     caught_up = not any(slot.present and slot.stale for slot in changed.values())
     whole = {n for n, slot in slots.items() if states[n] == "optimal" or (caught_up and slot.spare is not None)}
     defective = {name for name, slot in changed.items() if slot.defects}
-    _group_states(tree.top, states, whole)
+    states |= dict.fromkeys(retired := damage.retired(), "retired")
+    _group_states(tree.top, states, whole | retired)
     lost_bytes = damage.lost_bytes()
     if lost_bytes and damage.lost_bytes(with_defects=False):
         states[tree.top.name] = "failed"
@@ -184,8 +204,12 @@ def describe(damage: DamageMap, held: Mapping[str, Ranges], directory: Path, pat
     lost = Ranges((0, config.size))
     if lost_bytes < config.size:
         lost = Ranges.of(itertools.islice(damage.lost(), MOST_LOST_PIECES))
+    shape = damage.shape()
+    heads = dict(_heads(tree.top, shape)) if retired and config.on_failure == "restripe" else {}
     return Status(
-        layout=config.layout,
+        layout=str(shape) if retired else config.layout,
+        full_layout=config.layout if retired else None,
+        on_failure=config.on_failure,
         size=config.size,
         disk_size=config.disk_size,
         chunk=config.chunk,
@@ -197,9 +221,13 @@ def describe(damage: DamageMap, held: Mapping[str, Ranges], directory: Path, pat
         lost=lost.extents(),
         lost_bytes=lost_bytes,
         unverified_bytes=lost_bytes - damage.lost_bytes(trusting=True) if damage.torn else 0,
-        tolerates=0 if lost_bytes or damage.torn else max(0, _margin(tree.top, whole - defective) - 1),
+        tolerates=0 if lost_bytes or damage.torn else _tolerates(damage, whole - defective),
         members=files[: len(tree.disks)],
-        groups=[GroupStatus(n.name, n.shape.head, states[n.name]) for n in tree.nodes.values() if n.level],
+        groups=[
+            GroupStatus(n.name, heads.get(n.name, n.shape.head), states[n.name])
+            for n in tree.nodes.values()
+            if n.level
+        ],
         spares=files[len(tree.disks) :],
     )
 
