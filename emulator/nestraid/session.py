@@ -102,7 +102,7 @@ class Session(Backend):
                 for offset, data in extents.items():
                     members.held[name].put(offset, data)
             members.rewire(held)
-            members.scar_short_files({name: (disks[name], file) for name, file in assembly.files.items()})
+            members.scar_files({name: (disks[name], file) for name, file in assembly.files.items()})
             self.engine = engine = Engine(members)
             self.size, self.layout, self.pacer = config.size, config.layout, engine.pacer
             if self.pacer and beside and beside.pacer and record.reshape:

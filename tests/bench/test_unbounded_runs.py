@@ -42,3 +42,11 @@ def test_the_printed_command_repeats_the_run(scratch):
     first = nestraid_json("torture", "--unbounded", "--seed", 3, "--operations", 300, "--dir", scratch, cwd=scratch)
     assert (first["passed"], first["operations"], first["layout"]) == (True, 300, None)
     assert nestraid_json(*shlex.split(first["replay"])[1:], "--dir", scratch, cwd=scratch) == first
+
+
+@pytest.mark.parametrize(
+    "script", sorted(Path(__file__).with_name("scripts").iterdir()), ids=lambda path: path.stem
+)
+def test_a_rare_order_of_events(scratch, script):
+    report = campaign.replay(script, scratch)
+    assert report.passed, report.failure

@@ -151,6 +151,8 @@ class Excuses:
             self._under_review |= self._words_being_written()
         if self._setup.consistency == "none":
             self._hole |= self._torn
+            if "raid3" in self._setup.layout:  # It deals a sector out over several disks.
+                self._ledger.splinter(self._ledger.unflushed)
 
     def closed_unrecorded(self) -> None:
         """With no disk in service, nothing can record a clean stop. The next opening has to fear a crash."""

@@ -59,8 +59,8 @@ class Ledger:
     def write_returned(self, span: slice) -> None:
         self.unsure[span], self._owed_after_flush[span] = False, True
 
-    def write_failed(self, span: slice) -> None:
-        self._splintered[span] = True
+    def splinter(self, sectors: slice | Flags) -> None:
+        self._splintered[sectors] = True
 
     def flushed(self) -> None:
         for sector in np.flatnonzero(self.unflushed & ~self.unsure).tolist():

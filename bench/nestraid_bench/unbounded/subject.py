@@ -179,7 +179,7 @@ class Subject:
         try:
             yield span.start * SECTOR + start, data[start:end]
         except DataLoss:
-            ledger.write_failed(span)
+            ledger.splinter(span)
             raise
         ledger.write_returned(span)
 
@@ -254,4 +254,6 @@ class Subject:
     def scrub(self, **options: Any) -> None:
         if options.get("trust_data"):
             self.excuses.guess_accepted()
+        elif options.get("repair"):  # It takes a write hole for rot, and decodes the chunks that it blames.
+            self.excuses.troubled(self.disks)
         self.array.scrub(**options)

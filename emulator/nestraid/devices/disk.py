@@ -74,8 +74,9 @@ class Disk:
             if verify:
                 bad |= self._mismatching(offset, buffer)
         if self.held.extents:
-            bad -= self.held.lay_over(offset, buffer)
-        if bad:
+            self.held.lay_over(offset, buffer)
+            bad -= self.held.ranges
+        if bad.within(offset, offset + len(buffer)):  # A bad sector may reach beyond the read.
             raise Unreadable(bad, cause, lasting)
 
     def _mismatching(self, offset: int, buffer: Bytes) -> Ranges:

@@ -37,11 +37,9 @@ class Held:
             for first, last in Ranges((at, at + len(data))).minus(start, end)
         }
 
-    def lay_over(self, offset: int, buffer: Bytes) -> Ranges:
-        """Copy what is held into a buffer that was read at `offset`. Return the ranges copied."""
-        copied = self.ranges.within(offset, offset + len(buffer))
-        for at, data in self.extents.items() if copied else ():
+    def lay_over(self, offset: int, buffer: Bytes) -> None:
+        """Copy what is held into a buffer that was read at `offset`."""
+        for at, data in self.extents.items() if self.ranges.within(offset, offset + len(buffer)) else ():
             first, last = max(at, offset), min(at + len(data), offset + len(buffer))
             if first < last:
                 buffer[first - offset : last - offset] = data[first - at : last - at]
-        return copied

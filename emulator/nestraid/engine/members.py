@@ -110,19 +110,27 @@ class Members(StateOwner):
         elif truncated:
             self._scar(name, self.disks[name], Stamp(self.disks[name].stamp, intact=0))
 
-    def scar_short_files(self, files: Mapping[str, tuple[Disk, Found]]) -> None:
-        """Mark the files that the gate has found cut short, where it could not give up their tails."""
+    def scar_files(self, files: Mapping[str, tuple[Disk, Found]]) -> None:
+        """Mark the files that the gate has found wanting, where the record alone would not tell.
+
+        One that is cut short keeps its place if its tail cannot be given up. And an earlier copy is about to get
+        a superblock, so after a crash in that commit it would look like the disk that the old record means.
+        """
         with self.mutex:
             for name, (disk, found) in files.items():
+                slot, recorded = self.slot(name), self.record.slot(name)
                 if found.size < self.config.file_size and name in self.bands:
-                    intact = intact_bytes(self.config, self.record, self.slot(name), found)
-                    if Ranges((intact, self.config.disk_size)) - self.slot(name).stale:
+                    intact = intact_bytes(self.config, self.record, slot, found)
+                    if Ranges((intact, self.config.disk_size)) - slot.stale:
                         self._scar(name, disk, Stamp(found.stamp, intact))
+                elif slot.present and slot.stale == self.config.whole_disk != recorded.stale:
+                    self._scar(name, disk, Stamp(found.stamp, 0))
 
     def _scar(self, name: str, disk: Disk, stamp: Stamp) -> None:
         try:
             write_stamp(disk.file, stamp)
-        except (DiskError, OSError):
+        except (DiskError, OSError) as error:
+            self.retire([name], Gone(str(error)))
             self._change([name], lambda slot: machine.miss(slot, self.config.whole_disk), Lag.UNTIL_WRITE)
 
     def _unconfirmed_progress(self, name: str) -> ByBand:
@@ -163,7 +171,7 @@ class Members(StateOwner):
                 self.environment.emit("disk-returned", node=name, behind=state.slot(name).stale.total)
             self._wire(back)
             self._become(state, Lag.UNTIL_WRITE)
-            self.scar_short_files(offered)
+            self.scar_files(offered)
             self.on_new_disks()
             self.wake.set()
             return back
@@ -180,7 +188,8 @@ class Members(StateOwner):
     ) -> list[Disk]:
         """Put other media in slots, and return the old disks. The caller holds all stripes, and commits.
 
-        If anything is `at_stake`, the old media stay on record, so that their bytes can be had back.
+        If anything is `at_stake`, the old media stay on record, so that their bytes can be had back,
+        and what was held for them is now held for the new ones.
         """
         with self.mutex:
             if at_stake:
@@ -188,9 +197,12 @@ class Members(StateOwner):
             slots = dict.fromkeys(vacated, machine.vacate())
             for name, new in newcomers.items():
                 useful = self.config.all_of(name) - self.slot(name).stale if at_stake else Ranges()
-                for band, part in self.config.disk_to_bands(name, self.held.pop(name, Held()).ranges).items():
-                    useful -= self.config.in_slot(band, part)
-                slots[name] = machine.install(self.slot(name), new.media, new.stale, new.rebuilding, useful)
+                held = self.config.disk_to_bands(name, self.held[name].ranges)
+                passed_on = useful & Ranges.of(
+                    pair for b, part in held.items() for pair in self.config.in_slot(b, part)
+                )
+                stale, useful = new.stale - passed_on, useful - passed_on
+                slots[name] = machine.install(self.slot(name), new.media, stale, new.rebuilding, useful)
                 self.environment.emit("disk-replaced", node=name)
             old = [self.disks[name] for name in newcomers if name in self.disks]
 
@@ -199,6 +211,8 @@ class Members(StateOwner):
                     self.disks.pop(name, None)
                 self.disks.update({name: new.disk for name, new in newcomers.items()})
                 self._untold -= slots.keys()
+                for name in newcomers if not at_stake else ():
+                    self.held[name] = Held()
                 self._wire(newcomers)
                 self._become(self.state.with_slots(slots), Lag.UNTIL_WRITE)
                 self.on_new_disks()
@@ -282,6 +296,8 @@ class Members(StateOwner):
 
     def catch_up(self, ranges: ByBand) -> None:
         with self.mutex:
+            for band in ranges:
+                self.entry(band).unflushed = 1  # Even if only holes were passed: a new stamp ends a scar.
             self._become(self._after(machine.catch_up, ranges), Lag.HARMLESS)
 
     def supersede(self, missed: ByBand, healed: ByBand) -> None:

@@ -10,7 +10,8 @@ record. They are told only what is durable, so a crash cannot make a true disk l
 
 A file that has been cut short gets a *scar* beside its stamp, which says how much of it is intact. If
 someone makes it long again, the zeros in its tail cannot pass for data; if someone restores it from a
-true copy, the scar is gone, and so is the damage. The next stamp overwrites the scar.
+true copy, the scar is gone, and so is the damage. An earlier copy that enters service is scarred too,
+with nothing intact. The next stamp overwrites the scar.
 """
 
 import struct

@@ -96,11 +96,12 @@ class Reconciler:
             while (start := engine.next_data(island.bands, start)) < stop:
                 end = min(stop, start + engine.path.batch(len(island.bands)) * self._config.chunk)
                 with engine.holding(start, end):
-                    self._mend_blocks(self._verify(island, start, end).unreadable)
+                    for band, bad in self._mend_blocks(self._verify(island, start, end).unreadable).items():
+                        self._members.note_defects(band, bad)
                 start = end
 
-    def _mend_blocks(self, unreadable: ByBand) -> None:
-        """First take the blocks that a note vouches for, since the others may have to be decoded from them."""
+    def _mend_blocks(self, unreadable: ByBand) -> ByBand:
+        """Return what stays unreadable. What a note vouches for comes first, since decodes may need it."""
         members, left = self._members, dict(unreadable)
         blocks = [(band, at) for band, ranges in left.items() for pair in ranges for at in range(*pair, BLOCK)]
         for mend in (self._by_note, functools.partial(self._by_decode, left), self._by_trust):
@@ -109,6 +110,7 @@ class Reconciler:
                     with contextlib.suppress(DiskError):  # It stays unreadable.
                         if mend(band, offset):
                             left[band] = left[band].minus(offset, offset + BLOCK)
+        return left
 
     def _content(self, band: int, offset: int) -> Bytes | None:
         """Return a block as it lies on the disk, if two reads agree on that."""

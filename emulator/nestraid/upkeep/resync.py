@@ -64,9 +64,9 @@ class Resync:
         elif mode == "bitmap":
             self._tear(torn)
         else:
-            self._give_up_absent()
-            for island in self._config.tree.islands:
+            for island in self._config.tree.islands:  # First, so that rot is known before a disk is given up.
                 reconciler.mend_sums(island, self._config.whole_band)
+            self._give_up_absent()
         reconciler.run()
         self._engine.marks.clear_all()
         members.commit(dirty=False)

@@ -144,7 +144,9 @@ class Scrubber:
 
     def _blame(self, island: Node, job: Verify) -> Iterator[tuple[int, int, tuple[int, ...]]]:
         """Yield each mismatching range with its bad bands, or with none where they cannot be told."""
-        chunk = self._engine.config.chunk
+        config, chunk = self._engine.config, self._engine.config.chunk
+        # A write hole may spoil any number of chunks, and in ways that look just like rot in two others.
+        most_culprits = 1 if self._trust_data and config.consistency == "none" else _MOST_CULPRITS
         for _, run in itertools.groupby(
             enumerate(sorted(job.mismatches)),
             lambda item: (item[1] - item[0] * job.block, item[1] // chunk, job.mismatches[item[1]]),
@@ -156,7 +158,7 @@ class Scrubber:
                 yield first, last, explanations[0] if len(explanations) == 1 else ()
                 continue
             for block in blocks:
-                for count in range(1, _MOST_CULPRITS + 1):
+                for count in range(1, most_culprits + 1):
                     if explanations := self._explanations(island, job, lines, block, block + job.block, count):
                         break
                 yield block, block + job.block, explanations[0] if len(explanations) == 1 else ()
