@@ -6,7 +6,7 @@ import msgspec
 import pytest
 
 from nestraid.devices.drive import load_drive, scaled
-from nestraid.layout.codefile import read_layout
+from nestraid.layout.codefile import pinned, read_layout
 from nestraid.layout.notation import parse
 from nestraid.layout.tree import Layout
 from nestraid.meta.config import configure
@@ -39,6 +39,7 @@ def test_a_new_wide_group_gets_long_runs_and_a_stored_one_keeps_its_own():
     assert (new.layout, new.tree.top.level.long_runs) == (f"{wide},runs=long", True)
     assert not msgspec.structs.replace(new, layout=wide).tree.top.level.long_runs
     assert str(read_layout(f"raid0({wide} {wide},runs=long)")) == f"raid0:2({wide},runs=long)"
+    assert pinned(parse(wide)) == f"{wide},runs=short"
     for kept in (f"{wide},runs=short", wide.replace("91", "63"), wide.removesuffix(",spares=1")):
         assert str(read_layout(kept)) == kept
 

@@ -3,11 +3,13 @@
 import contextlib
 import functools
 
+import msgspec
 import pytest
 
 from nestraid import UsageError
 from nestraid.devices.drive import PROFILES, load_drive, scaled
 from nestraid.environment import Environment
+from nestraid.timing.stations import Service
 from nestraid.upkeep.pace import MODELLED_UNIT
 from nestraid_bench.workloads.poisson import poisson_load
 from support import assert_sound, fill, member, reopened, stepped
@@ -104,8 +106,8 @@ def mean_wait(rate, user):
 def test_a_disk_under_poisson_load_is_an_mg1_queue(make):
     array = make("0:2", 1024, 64 * KIB, drive="sata-2007")
     with poisson_load(array, 2 * 40, seed=1):
-        array.pacer.events.sleep(1000)
-    user = member(array, "0").service
+        array.pacer.events.sleep(500)
+    user = Service(*map(sum, zip(*(msgspec.structs.astuple(member(array, n).service) for n in "01"), strict=True)))
     assert user.served / user.requests == pytest.approx(8.7e-3 + TURN / 2 + 4096 / MEAN_RATE, rel=0.02)
     assert user.waited / user.requests == pytest.approx(mean_wait(40, user), rel=0.05)
 

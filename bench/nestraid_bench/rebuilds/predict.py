@@ -27,6 +27,7 @@ from nestraid.array import backend_of, session_of
 from nestraid.devices.drive import Drive, scaled
 from nestraid.environment import Environment, VirtualClock
 from nestraid.errors import NestraidError, UsageError
+from nestraid.layout.codefile import pinned
 from nestraid.layout.kinds.declustered import Declustered
 from nestraid.layout.notation import Shape, parse
 from nestraid.layout.tree import Layout, Node
@@ -119,7 +120,7 @@ def predict(shape: Shape, given: Conditions, node: str | None = None, new_disk: 
     """Time the rebuild of a disk or a group; by default the first disk. `new_disk` passes distributed spares by."""
     if shape.disks > MAX_DISKS:
         raise UsageError(f"{shape} has {shape.disks:,} disks; an array takes at most {MAX_DISKS:,}")
-    configure("", _pinned(shape), given.disk_size, given.chunk, 0, 0, "none", False)  # Refuses what `create` would.
+    configure("", pinned(shape), given.disk_size, given.chunk, 0, 0, "none", False)  # Refuses what `create` would.
     tree = Layout(shape)
     lost = tree.node(node) if node else tree.disks[0]
     group = _protector(lost)
@@ -173,18 +174,6 @@ def _protector(lost: Node) -> Node:
     return group
 
 
-def _pinned(shape: Shape) -> str:
-    """Return a text from which `create` makes just this layout, which may be that of an existing array."""
-
-    def pin(part: Shape) -> Shape:
-        level = part.level
-        if isinstance(level, Declustered) and level.for_new_array() != level:
-            level = dataclasses.replace(level, runs="short")
-        return Shape(level, tuple(map(pin, part.children)))
-
-    return str(pin(shape))
-
-
 def _has_areas(tree: Layout) -> bool:
     """Return whether each disk holds several bands that each lie in one piece, and so far apart."""
     return tree.rows > 1 and tree.placing(0, 1)[1] == 1
@@ -195,7 +184,7 @@ def _sample_of(group: Node, given: Conditions) -> _Sample:
         unit = max(given.chunk, given.policy.unit or LONG_RUN_UNIT)
         unit = min(unit, given.disk_size // group.rows) // MIN_CHUNK * MIN_CHUNK
         runs = max(_RUNS_AN_AREA, _MOST_STEPS // 2 // group.rows)
-        return _Sample(_pinned(group.shape), unit, unit, runs * group.rows)
+        return _Sample(pinned(group.shape), unit, unit, runs * group.rows)
     stripe = given.chunk * group.rows
     stripes = max(1, (given.policy.unit or MODELLED_UNIT) // stripe)
     most = _MOST_STEPS_UNDER_LOAD if given.load else _MOST_STEPS
@@ -203,7 +192,7 @@ def _sample_of(group: Node, given: Conditions) -> _Sample:
     # On one row, a step's chunks are neighbours on each disk. A few of them stand for all.
     merged = max(1, stripes // 4) if group.rows == 1 else 1
     chunks = min(steps * (stripes // merged), max(1, given.disk_size // (stripe * merged))) * group.rows
-    return _Sample(_pinned(group.shape), stripes // merged * merged * stripe, given.chunk * merged, chunks)
+    return _Sample(pinned(group.shape), stripes // merged * merged * stripe, given.chunk * merged, chunks)
 
 
 def _memory(room: int) -> str | None:

@@ -1,5 +1,6 @@
 """What only a user's layout may hold: a code's file, which is spelt out in its place, and NBD URIs."""
 
+import dataclasses
 import functools
 import itertools
 import os
@@ -64,6 +65,18 @@ def _for_new_array(shape: Shape) -> Shape:
     level = shape.level.for_new_array() if isinstance(shape.level, Declustered) else shape.level
     children = tuple(map(_for_new_array, shape.children))
     return Shape(level, children[:1] if len(set(children)) == 1 else children)
+
+
+def pinned(shape: Shape) -> str:
+    """Return a text from which `read_layout` makes just this placement, which may be that of an existing array."""
+
+    def pin(part: Shape) -> Shape:
+        level = part.level
+        if isinstance(level, Declustered) and level.for_new_array() != level:
+            level = dataclasses.replace(level, runs="short")
+        return Shape(level, tuple(map(pin, part.children)))
+
+    return str(pin(shape))
 
 
 def _file_at(text: str, start: int, directory: Path) -> str | None:
