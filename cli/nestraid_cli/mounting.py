@@ -53,6 +53,7 @@ def mount(
     """
     import os
 
+    from nestraid_cli.sentences import mkfs_hints
     from nestraid_fuse import loop as loops
     from nestraid_fuse import mount as fuse
     from nestraid_fuse import mounts
@@ -61,11 +62,13 @@ def mount(
         status, disk = reach(directory).status(), mountpoint / "disk"
         device = loops.attach(directory, mounts.canonical(disk), read_only) if loop else None
         if json:
-            where = {"disk": str(disk), "loop": device, "pid": pid}
+            where = {"disk": str(disk), "loop": device, "pid": pid, "mkfs": status.mkfs}
             print_json({"layout": status.layout, "size": status.size, "state": status.state, **where})
         else:
             hint = f" and {device}" * loop + "; Ctrl-C unmounts" * (not background)
             print(f"Mounted {status.layout} ({format_size(status.size)}, {status.state}) as {disk}{hint}")
+            for line in mkfs_hints(status.mkfs) if loop else ():
+                print(line)
         sys.stdout.flush()
 
     log = str(record.absolute()) if record else None

@@ -67,3 +67,7 @@ def fault_in_words(fault: Fault) -> str:
     options = fault.options.in_words(fault.kind)
     fired = f", has struck {counted(fault.fired, 'time')}" if fault.fired else ""
     return f"Fault {fault.id}: {fault.kind} on {fault.node}{f' ({options})' * bool(options)}{fired}"
+
+
+def mkfs_hints(options: dict[str, str]) -> list[str]:
+    return [f"Stripe options for mkfs.{name}: {words}" for name, words in options.items()]

@@ -16,7 +16,7 @@ from nestraid.units import format_size
 from nestraid.upkeep.status import GroupStatus, MemberStatus, Status
 from nestraid_bench.report import drive_in_words
 from nestraid_cli.common import counted
-from nestraid_cli.sentences import fault_in_words
+from nestraid_cli.sentences import fault_in_words, mkfs_hints
 
 Rates = dict[str, tuple[float, float]]
 """The bytes a second that each disk reads and writes."""
@@ -173,3 +173,5 @@ def show(status: Status, faults: Sequence[Fault] = ()) -> None:
         print(f"  and {len(status.lost) - _LOST_SHOWN:,} more ranges; --json lists them")
     for fault in faults:
         console.print(Text(fault_in_words(fault), "magenta"))
+    for line in mkfs_hints(status.mkfs):
+        console.print(Text(line, "dim"))

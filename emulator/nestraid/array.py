@@ -16,6 +16,7 @@ from nestraid.control.server import ControlServer
 from nestraid.devices.device import Bytes
 from nestraid.devices.drive import Drive
 from nestraid.devices.remote import keeping_connections
+from nestraid.engine.compiled.records import FRONT_READ, FRONT_WRITE
 from nestraid.environment import Environment, Progress, log, no_progress
 from nestraid.errors import DataLoss, NestraidError, UsageError, describe
 from nestraid.eventfile import EventFile
@@ -70,6 +71,8 @@ class Array:
         self._backend: Backend
         self._session: Session | Reshaping
         self._closed = False
+        self._bypass: Callable[[int, int, object], bool] = _no_bypass
+        """Tries a request in compiled code at once. It declines where a recording or a reshape has to see it."""
         self._streams: list[None] = []
         self._recording: Recording | None = None
         self._environment = _with_event_file(environment, path) if environment.background else environment
@@ -126,6 +129,7 @@ class Array:
                     raise
             else:
                 if backend is self._backend:
+                    self._bypass = backend.bypass() or _no_bypass
                     return result
 
     def _stop_session(self) -> None:
@@ -153,6 +157,7 @@ class Array:
         message = f"the array in {self.path} was opened by another process, before a fork; only that one can use it"
         self._backend = self._session = cast(Session, _Refusing(NestraidError, message))
         self._close_lock, self._recording, self._closed = threading.Lock(), None, True
+        self._bypass = _no_bypass
         _inherited.append(self._resources.pop_all())  # Neither run nor collected: that would close the array.
 
     @classmethod
@@ -225,6 +230,8 @@ class Array:
 
     def read_into(self, offset: int, buffer: Buffer) -> None:
         """Fill `buffer`. After `DataLoss`, all of it is valid but the ranges that the error names."""
+        if self._bypass(FRONT_READ, offset, buffer):
+            return
         memory = as_bytes(buffer)
         if not memory.flags.writeable:
             raise UsageError("the buffer is read-only; give a bytearray, or use read()")
@@ -232,6 +239,8 @@ class Array:
 
     def write(self, offset: int, data: Buffer) -> None:
         """Write `data`, which must not change during the call. It is durable after `flush`."""
+        if self._bypass(FRONT_WRITE, offset, data):
+            return
         memory, offset = as_bytes(data), operator.index(offset)
         if recording := self._recording:
             self._session.check_range(offset, len(memory))
@@ -478,6 +487,10 @@ class Array:
     def may_stall(self) -> bool:
         """Whether a fault, a remote or a modelled drive may hold a request up for long."""
         return self._backend.may_stall
+
+
+def _no_bypass(_kind: int, _offset: int, _buffer: object) -> bool:
+    return False
 
 
 def _read(backend: Backend, offset: int, length: int) -> bytes:

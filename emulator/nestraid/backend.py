@@ -1,6 +1,7 @@
 """What stands behind an `Array`, and what the mount, the NBD server and the benchmarks need of it."""
 
 import abc
+from collections.abc import Callable
 from pathlib import Path
 
 from nestraid.devices.device import Bytes
@@ -51,6 +52,10 @@ class Backend(abc.ABC):
     def check_range(self, offset: int, length: int) -> None:
         if offset < 0 or length < 0 or offset + length > self.size:
             raise UsageError(f"{length} bytes at offset {offset} do not lie within the array's {self.size} bytes")
+
+    def bypass(self) -> Callable[[int, int, object], bool] | None:
+        """Return `CompiledPath.bypass`, if there is one and it is loaded."""
+        return None
 
     def next_data(self, offset: int) -> int:
         """Return the end of the hole at `offset`, or `offset` itself. A hole reads as zeros, and takes no space."""

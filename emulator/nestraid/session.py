@@ -205,6 +205,9 @@ class Session(Backend):
     def trim(self, offset: int, length: int, keep_space: bool) -> None:
         trim(self.engine, offset, length, keep_space)
 
+    def bypass(self) -> Callable[[int, int, object], bool] | None:
+        return self.engine.compiled.bypass if self.engine.members.compiled else None
+
     @_interruptible
     def next_data(self, offset: int) -> int:
         with self.engine.looking():

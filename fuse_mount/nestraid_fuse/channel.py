@@ -55,6 +55,8 @@ class Channel(Crew):
         self.file_system_end = theirs.detach()
         """The descriptor for pyfuse3, which closes it."""
         self.unmounted = False
+        self.on_end: Callable[[], None] = lambda: None
+        """Called in any thread, when no further requests are taken."""
         self._to_amend: dict[int, int] = {}
         """The opcodes of the requests whose answers are amended, by their `unique`."""
         self._relay = threading.Thread(target=self._pass_answers_back, name="nestraid-relay", daemon=True)
@@ -89,8 +91,7 @@ class Channel(Crew):
 
     def _end(self) -> None:
         self.stop()
-        with contextlib.suppress(OSError):
-            self._ours.shutdown(socket.SHUT_WR)  # At that, pyfuse3 ends too.
+        self.on_end()
 
     def _listen(self, worker: Worker) -> int:
         reason = native.listen.call(worker.hand.address, self._device)

@@ -69,13 +69,21 @@ def serve(
         return True
 
     async def watch() -> None:
+        ended, token = trio.Event(), trio.lowlevel.current_trio_token()
+
+        def tell_of_end() -> None:
+            with contextlib.suppress(trio.RunFinishedError):
+                token.run_sync_soon(ended.set)
+
+        channel.on_end = tell_of_end
         try:
             await trio.to_thread.run_sync(on_ready)  # It may use the mount.
         except Exception as error:
             failures.append(error)
         refused = False
         while (array.running or when_stopped == "go-on") and not failures and not channel.stopping:
-            await trio.sleep(_POLL_SECONDS)
+            with trio.move_on_after(_POLL_SECONDS):
+                await ended.wait()
             if signals:
                 signals.clear()
                 if refused or await trio.to_thread.run_sync(release):

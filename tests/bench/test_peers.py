@@ -19,7 +19,7 @@ from support import flip, nestraid, nestraid_json
 
 
 @pytest.mark.parametrize(
-    ("suite", "rows"), [("kernels", 10), ("engine", 17), ("rebuild", 4), ("reshape", 2), ("nbd", 4), ("scale", 1)]
+    ("suite", "rows"), [("kernels", 10), ("engine", 18), ("rebuild", 4), ("reshape", 2), ("nbd", 4), ("scale", 1)]
 )
 def test_each_suite_runs_briefly_and_cleans_up(scratch, suite, rows):
     if suite == "scale" and (gap := fuse_gap()):

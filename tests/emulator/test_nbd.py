@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from nestraid import Array
 from nestraid.access import Access
-from nestraid.nbd.server import warn_unless_loopback
+from nestraid.nbd.server import serving_in_thread, warn_unless_loopback
 from nestraid_bench.workloads.fio import Fio
 from serving import FLUSH, HELLO, READ, TRIM, WRITE, ZEROES, Client, need, option, request, served, until
 from support import K, nestraid, nestraid_json, noise, snapshot
@@ -216,3 +216,29 @@ def test_malformed_traffic_costs_its_own_connection_only(small):
             assert bystander.call(READ, 0, 2 * M) == content
         assert _peak_mib(server) < before + 200
         assert nestraid_json("scrub", directory)["mismatches"] == 0
+
+
+def test_clients_see_the_holes(scratch):
+    need("nbdinfo", "qemu-img", "qemu-io")
+    Array.create(scratch / "a", "5:3", "4M").close()
+    with served(scratch / "a") as server:
+
+        def output(*command):
+            return subprocess.run([*command, server.uri], check=True, capture_output=True, timeout=100).stdout
+
+        output("qemu-io", "-f", "raw", "-c", "write -P 7 1M 5M", "-c", "discard 2M 1M", "-c", "read -P 7 3M 3M")
+        ours = [(each["offset"] >> 20, each["type"]) for each in json.loads(output("nbdinfo", "--map", "--json"))]
+        assert ours == [(0, 3), (1, 0), (2, 3), (3, 0), (6, 3)]
+        theirs = json.loads(output("qemu-img", "map", "-f", "raw", "--output=json"))
+        assert [(each["start"] >> 20, 0 if each["data"] else 3) for each in theirs] == ours
+
+
+def test_128_requests_of_one_connection_are_under_way_at_once(scratch):
+    with Array.create(scratch / "a", "0:2", "1M", "4K") as array, serving_in_thread(array, scratch / "sock"):
+        array.inject("array", "hang", offset=0, length=1 << 20, timeout="1h")
+        with Client(scratch / "sock") as client:
+            client.socket.sendall(b"".join(request(WRITE, n << 13, 1, cookie=n) + b"x" for n in range(128)))
+            until(lambda: array.faults()[0].fired == 128)
+            assert client.call(READ, 1 << 20, 2) == bytes(2)
+            array.clear_fault()
+            assert sorted(client.reply() for _ in range(128)) == [(0, n) for n in range(128)]

@@ -9,6 +9,8 @@ that is not the current one, and a state that changes many times between two req
 """
 
 import ctypes
+import functools
+import operator
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
@@ -50,6 +52,7 @@ class CompiledPath(SharedClaims):
         config, top = members.config, members.config.tree.top
         self._members, self._path, self._locks, self._router = members, path, locks, requests.router
         self._frame, self._serve = path.executor.frame, entries.serve.call
+        self._serve_object = functools.partial(entries.serve_object.call, entries.serve.address, self.address)
         self.diversions: dict[str, bool] = {}
         """Why the fronts' writes must go through `Array`, and whether their reads must too."""
         self._zones = list(map(top.zone_of, top.zones[:-1]))
@@ -82,7 +85,7 @@ class CompiledPath(SharedClaims):
         self.possible = self._possible_kinds()
 
     def _possible_kinds(self) -> int:
-        config, reads = self._members.config, records.LIBRARY_READ | records.FRONT_READ
+        config, reads = self._members.config, records.ENGINE_READ | records.FRONT_READ
         if config.tree.top.ways > 1 or config.drive or config.reads == "shortest-queue":
             return 0
         kinds = 0 if self._router and self._router.policy == "nearest-head" else reads
@@ -97,6 +100,19 @@ class CompiledPath(SharedClaims):
             if not self._help(status):
                 return False
         return True
+
+    def bypass(self, kind: int, offset: int, buffer: object) -> bool:
+        """Try a request as a front does, on any object with bytes. If that fails, it has to be made again."""
+        try:
+            status = self._serve_object(self._frame.address, kind, operator.index(offset), id(buffer))
+            if status == records.UNFINISHED:
+                self.finish_write()
+        except OverflowError:
+            return False
+        except BaseException:
+            self.finish_write()
+            raise
+        return not status
 
     def addresses(self) -> tuple[int, int]:
         """Return what a compiled loop in this thread has to pass to `serve`."""
@@ -178,7 +194,7 @@ class CompiledPath(SharedClaims):
         if not members.writable:
             kinds &= ~records.WRITES
         if members.shunned:
-            kinds &= ~(records.LIBRARY_READ | records.FRONT_READ)
+            kinds &= ~(records.ENGINE_READ | records.FRONT_READ)
         if not members.takes_logged_misses():
             kinds &= ~records.MISSING_WRITE
         for reads_too in self.diversions.values():

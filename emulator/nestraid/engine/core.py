@@ -40,7 +40,7 @@ class Engine:
         self.marks = Marks(members)
         self.closing = threading.Event()
         self._chunk = self.config.chunk
-        self._general_requests, self._requests_seen, self._last_request = 0, 0, -math.inf
+        self.general_requests, self._requests_seen, self._last_request = 0, 0, -math.inf
         drive, clock = self.config.drive, self.environment.clock
         self.pacer = Pacer(self.config, drive, clock, members.placings, members.queues) if drive else None
 
@@ -105,7 +105,7 @@ class Engine:
     def batches_at_once(self) -> int:
         """Return how many batches upkeep may hold now: several only while no user would have to wait for them."""
         now = self.environment.clock.now()
-        requests = self._general_requests + (self.compiled.requests if "compiled" in vars(self) else 0)
+        requests = self.general_requests + (self.compiled.requests if "compiled" in vars(self) else 0)
         if requests != self._requests_seen:
             self._requests_seen, self._last_request = requests, now
         return 1 if self.pacer or now < self._last_request + _QUIET_SECONDS else _BATCHES_WHEN_QUIET
@@ -118,10 +118,10 @@ class Engine:
         """Move bytes between the array and memory. All that can be moved is, before `DataLoss` is raised."""
         compiled = self.compiled
         try:
-            kind = records.LIBRARY_WRITE if writing else records.LIBRARY_READ
+            kind = records.ENGINE_WRITE if writing else records.ENGINE_READ
             if not punching and compiled.transfer(kind, offset, length, address):
                 return
-            self._general_requests += 1
+            self.general_requests += 1
             with self.timed():
                 outcome = self._requests.transfer(writing, offset, length, address, punching)
             if outcome.unreadable:

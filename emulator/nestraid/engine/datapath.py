@@ -73,7 +73,7 @@ class DataPath:
         self.planner = Planner(members.config.tree, self.executor.isa)
         if pacer:
             self.planner.work_out_traffic()
-        self._journal = Journal(members) if members.config.consistency == "journal" else None
+        self.journal = Journal(members) if members.config.consistency == "journal" else None
 
     def start_metering(self) -> None:
         self.planner.work_out_traffic()
@@ -195,7 +195,7 @@ class DataPath:
         """Write a loaded plan. Return False if nothing was written, and it must be planned anew."""
         if plan.changes and not self._announce(plan, start, width, end):
             return False
-        if not (plan.changes and (journal := self._journal)):
+        if not (plan.changes and (journal := self.journal)):
             self._write(job, plan, start, width, end)
             return True
         extents: dict[str, list[tuple[int, bytes]]] = {}

@@ -31,6 +31,7 @@ from nestraid_kernels import active_isa
 
 TRIES = 3
 SCRATCH_BYTES = 32 << 20
+_VIEW_WORDS = 16
 _FIRST_SCRATCH_BYTES = 256 << 10
 _HUGE_PAGE = 2 << 20
 _COMPUTING = records.SUM | records.RESERVE
@@ -56,6 +57,8 @@ class Frame(threading.local):
         self.workspace = Workspace(
             sums=sums, vectors=sums + records.SUMS_BYTES, runs=self.run.address, wanted=self.wanted.address
         )
+        self._view = np.zeros(_VIEW_WORDS, np.int64)
+        self.workspace.py_buffer = self._view.ctypes.data
         self.address = self.workspace.address
         self.memory: Bytes = np.empty(0, np.uint8)
         self.make_room(_FIRST_SCRATCH_BYTES)

@@ -53,8 +53,8 @@ class Journal:
         self._members = members
         self._lock = threading.Lock()
         self._changed = threading.Condition(self._lock)
-        self._queue: list[Write] = []
-        self._batch: list[Write] = []
+        self.queue: list[Write] = []
+        self.batch: list[Write] = []
         """Those that are being logged. The first is the leader's."""
         self._spoilt = False
         self._epoch, self._sequence = "", 0
@@ -64,35 +64,35 @@ class Journal:
     def log(self, write: Write) -> bool:
         """Return False if it must be planned anew. Else `placed` follows, or after any exception `abandon`."""
         with self._lock:
-            self._queue.append(write)
-            self._changed.wait_for(lambda: write.logged is not None or not self._batch)
+            self.queue.append(write)
+            self._changed.wait_for(lambda: write.logged is not None or not self.batch)
             if write.logged is not None:
                 return write.logged
-            self._batch = [write]
-            self._queue.remove(write)
+            self.batch = [write]
+            self.queue.remove(write)
             record = self._members.record
             if renewing := (self._spoilt and self._epoch == record.epoch) or record.epoch != record.id:
                 self._changed.wait_for(lambda: not self._members.epoch_pins)
             self._spoilt = False
             room = self._members.config.journal_bytes // 4 - write.longest_part
-            while self._queue and (room := room - self._queue[0].longest_part) >= 0:
-                self._batch.append(self._queue[0])
-                del self._queue[0]
+            while self.queue and (room := room - self.queue[0].longest_part) >= 0:
+                self.batch.append(self.queue[0])
+                del self.queue[0]
         with self._members.mutex:
             if renewing or not self._members.writable:
                 self._members.commit(dirty=True)
-            whole = self._log_batch(self._batch)
+            whole = self._log_batch(self.batch)
             with self._lock:
                 self._end_batch(whole)
         return whole
 
     def _end_batch(self, whole: bool) -> None:
         self._spoilt |= not whole
-        for write in self._batch:
+        for write in self.batch:
             if write.logged is None:
                 self._members.epoch_pins.update([write.pin] if whole else [])
                 write.logged = whole
-        self._batch = []
+        self.batch = []
         self._changed.notify_all()
 
     def placed(self, write: Write) -> None:
@@ -103,9 +103,9 @@ class Journal:
     def abandon(self, write: Write) -> None:
         with self._lock:
             self._spoilt, write.logged = True, False
-            if write in self._queue:
-                self._queue.remove(write)
-            if self._batch and self._batch[0] is write:
+            if write in self.queue:
+                self.queue.remove(write)
+            if self.batch and self.batch[0] is write:
                 self._end_batch(False)
         self.placed(write)
 

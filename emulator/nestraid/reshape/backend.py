@@ -113,6 +113,9 @@ class BothHalves(Backend):
     def trim(self, offset: int, length: int, keep_space: bool) -> None:
         self._change(offset, offset + length, lambda half, low, high: half.trim(low, high - low, keep_space))
 
+    def reserve(self, offset: int, length: int) -> None:
+        self._change(offset, offset + length, lambda half, low, high: half.reserve(low, high - low))
+
     def flush(self) -> None:
         with self._halves() as halves, contextlib.ExitStack() as each_in_any_case:
             for half in halves:

@@ -11,6 +11,7 @@ import msgspec
 from nestraid.devices.drive import Drive
 from nestraid.engine.members import Members
 from nestraid.layout.adapting import Roles
+from nestraid.layout.alignment import mkfs_options
 from nestraid.layout.level import Level
 from nestraid.layout.lines import stripe_of
 from nestraid.layout.notation import DISK, Shape
@@ -105,6 +106,8 @@ class Status(msgspec.Struct):
     on_failure: str | None = None
     full_layout: str | None = None
     """While disks are retired: the layout with all disks, whose names they keep."""
+    mkfs: dict[str, str] = {}
+    """The options that tell a file system of the stripes, by its name."""
 
 
 def _state(config: Config, name: str, slot: Slot, held: int) -> str:
@@ -210,6 +213,7 @@ def describe(damage: DamageMap, held: Mapping[str, Ranges], directory: Path, pat
         layout=str(shape) if retired else config.layout,
         full_layout=config.layout if retired else None,
         on_failure=config.on_failure,
+        mkfs=mkfs_options(tree, config.chunk),
         size=config.size,
         disk_size=config.disk_size,
         chunk=config.chunk,

@@ -114,6 +114,8 @@ class Workspace(Record):
     """The address of `SUMS_BYTES` for checksums."""
     vectors: int
     """The address of room for the buffers of one system call or one sum."""
+    py_buffer: int
+    """The address of room for a `Py_buffer`."""
     scratch: int
     scratch_bytes: int
     runs: int
@@ -258,12 +260,12 @@ class Exchange(Record):
     """The address of a count of reads for each cell."""
 
 
-LIBRARY_READ, LIBRARY_WRITE, FRONT_READ, FRONT_WRITE, RECORDED_WRITE, MISSING_WRITE = 1, 2, 4, 8, 16, 32
-"""A *front* is the mount or the NBD server, and a recorded write is one that it goes on to log.
-
-The last bit allows writes that some disk misses.
+ENGINE_READ, ENGINE_WRITE, FRONT_READ, FRONT_WRITE, RECORDED_WRITE, MISSING_WRITE = 1, 2, 4, 8, 16, 32
+"""Those of `Engine.transfer`, and those that go past whatever stands above the engine: from a *front* (the mount,
+the NBD server, or `Array` itself), or from one that goes on to record them. The last bit allows writes that some
+disk misses.
 """
-WRITES = LIBRARY_WRITE | FRONT_WRITE | RECORDED_WRITE
+WRITES = ENGINE_WRITE | FRONT_WRITE | RECORDED_WRITE
 
 DONE, DECLINED, PAUSED, NO_PLAN, UNFINISHED = range(5)
 """How a compiled request ends. Only after the last does Python owe it anything."""
