@@ -89,6 +89,10 @@ class Excuses:
         """These disks surely hold the array's latest record."""
         self._witnesses = set(disks)
 
+    def still_witnesses(self, disks: Iterable[str]) -> None:
+        """A power cut may have kept the record from a disk that has just entered service."""
+        self._witnesses &= set(disks)
+
     def no_witnesses(self, disks: Iterable[str]) -> None:
         self._witnesses -= set(disks)
 
