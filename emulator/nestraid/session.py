@@ -202,6 +202,7 @@ class Session(Backend):
         engine = self.engine
         engine.transfer(True, offset, len(data), engine.address_of(data))
 
+    @_interruptible
     def trim(self, offset: int, length: int, keep_space: bool) -> None:
         trim(self.engine, offset, length, keep_space)
 
@@ -210,13 +211,11 @@ class Session(Backend):
 
     @_interruptible
     def next_data(self, offset: int) -> int:
-        with self.engine.looking():
-            return holes.next_data(self.engine, offset)
+        return holes.next_data(self.engine, offset)
 
     @_interruptible
     def next_hole(self, offset: int, end: int) -> int:
-        with self.engine.looking():
-            return holes.next_hole(self.engine, offset, end)
+        return holes.next_hole(self.engine, offset, end)
 
     @_interruptible
     def reserve(self, offset: int, length: int) -> None:

@@ -48,9 +48,9 @@ def open_device(mountpoint: Path, options: Iterable[str]) -> int:
 
 
 class Channel(Crew):
-    def __init__(self, blocks: Blocks, device: int) -> None:
+    def __init__(self, blocks: Blocks, device: int, page_cache: bool = False) -> None:
         super().__init__(blocks, _MOST_THREADS)
-        self._device = device
+        self._device, self._page_cache = device, page_cache
         self._ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self.file_system_end = theirs.detach()
         """The descriptor for pyfuse3, which closes it."""
@@ -116,7 +116,7 @@ class Channel(Crew):
 
     def _pass_on(self, worker: Worker, request: wire.Request) -> None:
         if request.opcode == wire.INIT:
-            wire.Init.from_buffer(worker.memory.data, _AT).flags &= ~wire.SPLICING
+            wire.Init.from_buffer(worker.memory.data, _AT).flags &= ~(wire.SPLICING | wire.ATOMIC_TRUNCATION)
         if request.opcode in (wire.INIT, wire.OPEN):
             self._to_amend[request.unique] = request.opcode
         try:
@@ -152,6 +152,8 @@ class Channel(Crew):
             raise _refusal(errno.ENOSPC)
         data = worker.payload[:length]
         self.blocks.write(request.offset, data if isinstance(self.blocks, Array) else data.tobytes())
+        if request.open_flags & os.O_DSYNC:  # Past its cache, Linux leaves this to us. O_SYNC includes it.
+            self.blocks.flush()
         return struct.pack("=II", length, 0)
 
     def _flush(self, _: Worker) -> Payload:
@@ -174,7 +176,7 @@ class Channel(Crew):
     def _seek(self, worker: Worker) -> Payload:
         """Linux asks only for `SEEK_DATA` and `SEEK_HOLE`."""
         request, array = wire.Seek.from_buffer(worker.memory.data, _AT), self.blocks
-        if not isinstance(array, Array):
+        if not isinstance(array, Array) or self._page_cache:  # The cache may have data where the array has a hole.
             raise _refusal(errno.ENOSYS)  # Then Linux calls all of the file data.
         if not 0 <= request.offset < array.size:
             raise _refusal(errno.ENXIO)

@@ -2,6 +2,7 @@
 
 import ctypes
 import errno
+import os
 
 from nestraid.devices.file import PAGE
 from nestraid.engine.compiled.memory import INT, LONG, Entry, c_function, jitable, last_errno, record_at
@@ -33,6 +34,8 @@ def _listen(hand_address: int, device: int) -> int:
                 return records.ENDED
         elif request.opcode == wire.READ and attempt(hand, FRONT_READ, request.offset, request.length):
             _reply(device, hand.payload - _REPLY_BYTES, request.unique, _REPLY_BYTES + request.length)
+        elif request.opcode == wire.WRITE and request.open_flags & os.O_DSYNC:
+            return records.FOR_PYTHON
         elif request.opcode == wire.WRITE and attempt(hand, FRONT_WRITE, request.offset, request.length):
             _reply_at(hand.payload, 0).count = request.length
             _reply(device, hand.payload, request.unique, _COUNT_BYTES)

@@ -103,7 +103,7 @@ def serve(
                 detach(mountpoint, lazy=True)
 
     with _catching_signals() as signals, contextlib.ExitStack() as stack:
-        channel = Channel(array, open_device(mountpoint, options))
+        channel = Channel(array, open_device(mountpoint, options), page_cache)
         for step in (unmount, channel.close, on_signal, channel.stop):  # They run from the last to the first.
             stack.callback(step)
         pyfuse3.init(DiskFileSystem(array, page_cache), f"/dev/fd/{channel.file_system_end}", set())

@@ -7,6 +7,8 @@ OPEN, READ, WRITE, FSYNC, INIT, INTERRUPT, FALLOCATE, LSEEK = 14, 15, 16, 20, 26
 
 SPLICING = 1 << 7 | 1 << 8 | 1 << 9
 """The flags of INIT that a socket cannot carry."""
+ATOMIC_TRUNCATION = 1 << 3
+"""With this flag of INIT, Linux takes the file for empty after an open with O_TRUNC, without asking."""
 DIRECT_IO, PARALLEL_DIRECT_WRITES = 1, 1 << 6
 """Flags in the answer to OPEN."""
 KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 1, 2, 16
@@ -28,7 +30,15 @@ class Request(Structure):
 class Transfer(Structure):
     """READ, or WRITE with its bytes after it."""
 
-    _fields_ = [*_HEADER, ("file", c_int64), ("offset", c_int64), ("length", c_uint32), ("flags", c_uint32 * 5)]
+    _fields_ = [
+        *_HEADER,
+        ("file", c_int64),
+        ("offset", c_int64),
+        ("length", c_uint32),
+        ("other", c_uint32 * 3),
+        ("open_flags", c_uint32),
+        ("padding", c_uint32),
+    ]
 
 
 class Fallocate(Structure):

@@ -8,6 +8,7 @@ import threading
 import pytest
 
 from nestraid import Array, DataLoss, NestraidError
+from nestraid.array import session_of
 from nestraid.devices import held
 from nestraid.engine import members
 from nestraid.environment import Environment
@@ -278,6 +279,46 @@ def test_files_that_were_cut_short_count_if_restored_and_not_if_filled_with_zero
         else:
             lost = lost_of(array, content)
             assert lost and (running or lost[0][0] == 16 * 3 * CHUNK)
+
+
+@pytest.mark.parametrize("work", ["trim", "rebuild", "replace"])
+def test_a_disk_that_leaves_while_holes_are_sought_is_not_taken_for_one(make, monkeypatch, work):
+    array = make("1:2")
+    content, engine, calls = fill(array), session_of(array).engine, []
+    array.renew("0") if work == "rebuild" else array.fail("0")
+    look = engine.next_data
+
+    def after_a_failure(*arguments):
+        calls.append(None)
+        if len(calls) == (2 if work == "rebuild" else 1):  # A rebuild looks once before it holds the stripes.
+            array.fail("1")
+        return look(*arguments)
+
+    monkeypatch.setattr(engine, "next_data", after_a_failure)
+    with contextlib.suppress(DataLoss, NestraidError):
+        {"trim": lambda: array.trim(0, CHUNK), "rebuild": array.rebuild, "replace": lambda: array.replace("1")}[
+            work
+        ]()
+        content[: CHUNK * (work == "trim")] = bytes(CHUNK * (work == "trim"))
+    array.readd(*(node for node, state in states(array).items() if state == "failed"))
+    array.rebuild()
+    assert_sound(array, content)
+
+
+def test_a_disk_that_refuses_all_writes_keeps_the_earlier_ones(make):
+    array = make("5:4")
+    array.fail("1")
+    content = fill(array)
+    put(array, content, 0, 512)
+    path = array.path / "disk-0.img"
+    with path.open("rb") as read_only:
+        os.dup2(read_only.fileno(), session_of(array).engine.members.disks["0"].file.fd)
+    with pytest.raises(DataLoss):
+        array.write(0, content[:512])
+    with reopened(array) as array:
+        array.readd("0", "1")
+        array.rebuild()
+        assert_sound(array, content)
 
 
 def test_a_commit_does_not_bless_a_file_that_was_overwritten(make):

@@ -174,3 +174,26 @@ def test_a_foreground_mount_ends_quietly_when_someone_else_unmounts_it(scratch):
         finally:
             server.terminate()
         assert [line for line in server.stderr if "compiling" not in line] == []
+
+
+def test_synchronous_writes_outlast_a_power_cut(nestraid_mount):
+    array, data = nestraid_mount("5:3", "1M", keep_device=True), noise(20 * 4096)
+    array.inject("array", "volatile-cache")
+    for number, (flags, call_flags) in enumerate([(os.O_SYNC, 0), (os.O_DSYNC, 0), (0, os.RWF_DSYNC)]):
+        with os.fdopen(os.open(array.disk, os.O_RDWR | flags), "r+b", buffering=0) as file:
+            os.pwritev(file.fileno(), [data], number * len(data), call_flags)
+            array.inject("array", "power-cut")
+            array.power_on()
+            assert os.pread(file.fileno(), len(data), number * len(data)) == data
+
+
+def test_truncation_does_not_move_the_end_of_the_file(nestraid_mount):
+    array = nestraid_mount("5:3", "1M")
+    array.disk.write_bytes(b"first")
+    with (
+        array.disk.open("wb"),
+        array.disk.open("ab", buffering=0) as file,
+        pytest.raises(OSError, match="No space"),
+    ):
+        file.write(b"appended")
+    assert array.disk.read_bytes()[:8] == b"first\0\0\0"

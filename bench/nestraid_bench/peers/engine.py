@@ -65,8 +65,12 @@ def _journal_writers(settings: Settings) -> Row:
         array.write(0, bytes(array.size))
         offsets = random.Random(0).sample(range(0, array.size, _BLOCK), count)
 
+        def write_all(share: list[int]) -> None:
+            for offset in share:
+                array.write(offset, data)
+
         def write(writers: int) -> None:
-            list(pool.map(lambda first: [array.write(at, data) for at in offsets[first::writers]], range(writers)))
+            list(pool.map(write_all, (offsets[first::writers] for first in range(writers))))
 
         sides = (timed(functools.partial(write, writers)) for writers in (_JOURNAL_WRITERS, 1))
         row = compare(_JOURNAL_ROW, "one writer", next(sides), next(sides), count / 1e3, "k/s", settings.rounds, 3)

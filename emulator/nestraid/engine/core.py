@@ -22,7 +22,7 @@ from nestraid.errors import DataLoss
 from nestraid.plan import planner as steps
 from nestraid.plan.traffic import Traffic
 from nestraid.ranges import FOREVER, Ranges
-from nestraid.state.damagemap import union
+from nestraid.state.damagemap import DamageMap, union
 from nestraid.timing.pacer import Pacer
 
 if TYPE_CHECKING:
@@ -169,11 +169,15 @@ class Engine:
                 bad = bad.plus(start, end)
         return bad
 
-    def next_data(self, bands: Iterable[int], offset: int) -> int:
-        """Return the offset up to which all these bands that are in service hold only zeros."""
-        found = self.config.span
+    def next_data(self, bands: Iterable[int], offset: int, known: DamageMap | None = None) -> int:
+        """Return the offset up to which all these bands that are in service hold only zeros.
+
+        A disk may leave at any moment. So whoever concludes that the data is zeros gives the damage under which
+        it was `known` to be readable.
+        """
+        found, absent = self.config.span, (known or self.members.damage).absent
         for band in bands:
-            if band not in self.members.damage.absent:
+            if band not in absent:
                 try:
                     found = min(found, self.members.band(band).next_data(offset))
                 except DiskError:

@@ -24,6 +24,7 @@ from nestraid.engine.compiled.records import (
     Workspace,
     scratch_pitch,
 )
+from nestraid.engine.helpers import Helpers
 from nestraid.engine.members import Members
 from nestraid.plan.program import Program, Transfer
 from nestraid.ranges import Ranges
@@ -31,6 +32,7 @@ from nestraid_kernels import active_isa
 
 TRIES = 3
 SCRATCH_BYTES = 32 << 20
+_PROGRAMS_WORTH_A_THREAD = 4
 _VIEW_WORDS = 16
 _FIRST_SCRATCH_BYTES = 256 << 10
 _HUGE_PAGE = 2 << 20
@@ -108,6 +110,8 @@ class Executor:
             if disk := members.disks.get(name):
                 members.entry(its_bands.start).allocated = disk.file.next_hole(config.data_offset)
         self.frame = Frame(len(members.placings))
+        self._helpers = Helpers(1, "stream")
+        self._shares_streams = members.environment.background and len(os.sched_getaffinity(0)) > 1
         self._execute = functools.partial(entries.execute.call, geometry.address)
 
     def address_of(self, buffer: Bytes) -> int:
@@ -132,7 +136,20 @@ class Executor:
                     disk.reserve(placing.on_disk(start), end - start)
 
     def stream(self, programs: list[Program], start: int, step: int) -> int:
-        """Run programs over whole chunks, `step` apart, until one fails. Return how many have succeeded."""
+        """Run programs over whole chunks, `step` apart, until one fails. Return how many have succeeded.
+
+        A long series comes only while no user is at work, and is shared with a second thread. After a failure
+        in the first half some of the second may have run too, so the programs must be fit to run again.
+        """
+        half = len(programs) // 2
+        if half < _PROGRAMS_WORTH_A_THREAD or not self._shares_streams:
+            return self._stream(programs, start, step)
+        parts = (programs[:half], start), (programs[half:], start + half * step)
+        futures = self._helpers.run([functools.partial(self._stream, *part, step) for part in parts])
+        first, second = (future.result() for future in futures)
+        return first + second if first == half else first
+
+    def _stream(self, programs: list[Program], start: int, step: int) -> int:
         frame, addresses = self.frame, np.array([program.address for program in programs], np.int64)
         frame.make_room(max(program.scratch_buffers for program in programs) * self._chunk)
         frame.run.user, frame.run.start, frame.run.width = 0, start, self._chunk

@@ -14,12 +14,17 @@ _STRIPES_AT_ONCE = 256
 
 def next_data(engine: Engine, offset: int) -> int:
     """Return the end of the hole at `offset`, which is `offset` itself if there is none."""
+    with engine.looking():
+        return _next_data(engine, offset)
+
+
+def _next_data(engine: Engine, offset: int) -> int:
     config = engine.config
     addresses = config.addresses(config.tree.top)
-    while offset < config.size and not engine.members.damage.lost_bytes():
+    while offset < config.size and not (known := engine.members.damage).lost_bytes():
         (_, cells), zone_start, zone_end = addresses.zone_at(offset)
         stripe = (offset - zone_start) // (cells * config.chunk)
-        data = engine.next_data(config.tree.top.bands, stripe * config.chunk)
+        data = engine.next_data(config.tree.top.bands, stripe * config.chunk, known)
         if (offset := max(offset, zone_start + data * cells)) < zone_end:
             break
     return offset
@@ -27,14 +32,19 @@ def next_data(engine: Engine, offset: int) -> int:
 
 def next_hole(engine: Engine, offset: int, end: int) -> int:
     """Return the first offset in a hole from `offset` on, or `end` if none comes before it."""
+    with engine.looking():
+        return _next_hole(engine, offset, end)
+
+
+def _next_hole(engine: Engine, offset: int, end: int) -> int:
     config, members, chunk = engine.config, engine.members, engine.config.chunk
     addresses, bands = config.addresses(config.tree.top), config.tree.top.bands
-    while offset < end and not members.damage.lost_bytes():
+    while offset < end and not (known := members.damage).lost_bytes():
         (_, cells), zone_start, zone_end = addresses.zone_at(offset)
         start = (offset - zone_start) // (cells * chunk) * chunk
-        if engine.next_data(bands, start) > start:
+        if engine.next_data(bands, start, known) > start:
             return offset
-        present = (members.band(band) for band in bands if band not in members.damage.absent)
+        present = (members.band(band) for band in bands if band not in known.absent)
         hole = max((band.next_hole(start + chunk) for band in present), default=config.span)
         offset = min(zone_end, zone_start + (hole + -hole % chunk) * cells)
     return end

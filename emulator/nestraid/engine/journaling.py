@@ -16,11 +16,12 @@ import operator
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future
 from dataclasses import dataclass
 
 from nestraid.devices.device import DiskError, write_bytes
 from nestraid.devices.disk import Disk
+from nestraid.engine.helpers import Helpers
 from nestraid.engine.members import Members
 from nestraid.meta import journal
 from nestraid.meta.config import JOURNAL_OFFSET
@@ -59,7 +60,7 @@ class Journal:
         self._spoilt = False
         self._epoch, self._sequence = "", 0
         self._heads: dict[str, int] = {}
-        self._append_seconds = 0.0
+        self._append_seconds, self._helpers = 0.0, Helpers(_MOST_THREADS, "journal")
 
     def log(self, write: Write) -> bool:
         """Return False if it must be planned anew. Else `placed` follows, or after any exception `abandon`."""
@@ -71,8 +72,9 @@ class Journal:
             self.batch = [write]
             self.queue.remove(write)
             record = self._members.record
-            if renewing := (self._spoilt and self._epoch == record.epoch) or record.epoch != record.id:
+            if spoilt := self._spoilt and self._epoch == record.epoch:
                 self._changed.wait_for(lambda: not self._members.epoch_pins)
+            renewing = spoilt or (record.epoch != record.id and not self._members.epoch_pins)
             self._spoilt = False
             room = self._members.config.journal_bytes // 4 - write.longest_part
             while self.queue and (room := room - self.queue[0].longest_part) >= 0:
@@ -152,16 +154,9 @@ class Journal:
         slow = self._append_seconds > _WORTH_A_THREAD_SECONDS and members.environment.background
         if not slow or any(members.disks[name].volatile for name in entries):  # A power cut counts the writes.
             return all(members.attempt(name, appender) for name, appender in appenders.items())
-        futures = {name: self._pool.submit(appender, members.disks[name]) for name, appender in appenders.items()}
-        try:
-            wait(futures.values())
-        finally:
-            wait(futures.values())  # Also after an interrupt, since a new epoch would write to the same places.
-        return all(members.attempt(name, functools.partial(_outcome, future)) for name, future in futures.items())
-
-    @functools.cached_property
-    def _pool(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(_MOST_THREADS, "nestraid-journal")
+        futures = self._helpers.run([functools.partial(appenders[name], members.disks[name]) for name in entries])
+        outcomes = zip(entries, futures, strict=True)
+        return all(members.attempt(name, functools.partial(_outcome, future)) for name, future in outcomes)
 
     def _appender(self, name: str, entry: bytes) -> Callable[[Disk], None]:
         offset = JOURNAL_OFFSET + self._heads.get(name, 0)

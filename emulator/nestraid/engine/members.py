@@ -87,7 +87,7 @@ class Members(StateOwner):
         try:
             if isinstance(cause, DroppedWrites) or cause.state in ("truncated", "foreign"):
                 raise cause
-            self._recorder.flush(name, disk.cache)  # A disk that a fault takes away writes its cache out.
+            self._recorder.flush(name, disk.cache, leaving=True)  # Under any fault it writes its cache out.
             self._untold.add(name)
         except DiskError as error:
             if isinstance(error, Gone) and error.state in ("truncated", "foreign"):

@@ -53,15 +53,18 @@ class Recorder:
         self._saved_held: list[object] = []
         self._created_slots = frozenset(self._config.slot_names())
 
-    def flush(self, name: str, device: Device) -> None:
-        """Flush a disk through one of its layers, under a new stamp if it has been written."""
+    def flush(self, name: str, device: Device, leaving: bool = False) -> None:
+        """Flush a disk through one of its layers, under a new stamp if it has been written.
+
+        One that is `leaving` may refuse all further writes, and still hold the earlier ones.
+        """
         disk, bands = self._rack.disks[name], self._rack.bands.get(name)
         entry, next_stamp = self._rack.entry(bands.start) if bands else None, disk.stamp
         try:
             if entry is not None and entry.unflushed:
                 entry.unflushed = 0
                 check_stamp(disk, device)
-                with _unless_full():
+                with _unless_full(), contextlib.suppress(*[Gone] * leaving):
                     stamp.write_stamp(device, stamp.Stamp(disk.stamp + 1))
                     next_stamp += 1
             disk.flush(device)

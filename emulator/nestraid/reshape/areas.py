@@ -63,7 +63,8 @@ def next_data(engine: Engine, offset: int, end: int) -> int:
         row = (offset - zone_start) // (cells * config.chunk) * config.chunk
         bands = Area(_disks_of_zone(top, top.zones.index(first)), 0, 0).bands if first else top.bands
         with engine.holding(row, row + 1, exclusive=False):  # So that no disk comes back meanwhile.
-            before, data = engine.members.damage, engine.next_data(bands, row)
+            before = engine.members.damage
+            data = engine.next_data(bands, row, before)
             found = min(end, max(offset, zone_start + data * cells))
             # Holes on the disks in service say nothing of what cannot be decoded from them.
             for damage in (before, engine.members.damage) if found > offset else ():

@@ -58,7 +58,8 @@ class LiveCopy:
             job = Fetch(self._config, stripes, band, start, buffer.ctypes.data)
             with engine.timed(), engine.holding(start, end := min(self._config.span, start + len(buffer))):
                 self.check()
-                if band not in members.damage.absent and (data := engine.next_data([band], start)) > start:
+                known = members.damage
+                if band not in known.absent and (data := engine.next_data([band], start, known)) > start:
                     end = data  # Whatever is written there from now on reaches the twin too.
                 else:
                     engine.path.run(job, start, end)

@@ -153,9 +153,10 @@ class Rebuilder:
             # What was seen without the lock may have changed.
             if any(members.disk(n).serial != serials[n] or n in members.damage.absent for n in targets):
                 return
+            known = members.damage
             same_until, scope, hopeless = self._survey(targets, start, end)
             end = min(end, same_until)
-            if hopeless is False and (zeros := min(end, engine.next_data(scope, start))) > start:
+            if hopeless is False and (zeros := min(end, engine.next_data(scope, start, known))) > start:
                 end = zeros
                 members.catch_up(dict.fromkeys(targets, Ranges((start, end))))
                 report.bytes_skipped += (end - start) * len(targets)

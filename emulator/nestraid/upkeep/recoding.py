@@ -163,7 +163,7 @@ class RecodingRebuilder(Rebuilder):
             if _due(members) != due:
                 return False
             damage = members.damage
-            zeros = min(end, engine.next_data(engine.tree.top.bands, start))
+            zeros = min(end, engine.next_data(engine.tree.top.bands, start, damage))
             if zeros == start or any(damage.lost(Ranges((start, zeros)), with_defects=False)):
                 end, zeros = reach, start
             else:
