@@ -40,7 +40,8 @@ _TABLE_LOOKUP = {
 STREAMING_ISAS = ("gfni", "gfni-avx2", "avx512", "avx2")
 """Those that can *stream*: store whole, aligned cache lines to memory without first reading them into the cache."""
 CACHE_LINE_BYTES = 64
-_PREFETCH_BYTES = 2048
+_PREFETCH_BYTES = 512
+"""How far ahead a streaming sweep reads. More helps the slow shapes, and costs those that keep up with memory."""
 
 
 class Sweep(NamedTuple):
