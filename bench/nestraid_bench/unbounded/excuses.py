@@ -38,6 +38,9 @@ class Excuses:
         """Destroyed cells on which the engine may still count."""
         self._unreadable: Flags = np.zeros(cells, np.bool_)
         self._near_unnoticed: Flags = np.zeros(sectors, np.bool_)
+        self._set_aside: Flags = np.zeros(sectors, np.bool_)
+        """The sectors that only a file which was replaced could still give."""
+        self._just_exchanged = False
         self._under_review: Flags = np.zeros(sectors, np.bool_)
         self._torn_checks: Flags = np.zeros(cells, np.bool_)
         self._torn: Flags = np.zeros(sectors, np.bool_)
@@ -74,7 +77,9 @@ class Excuses:
     def writing(self, span: slice) -> None:
         self._written[span] = True
         if self._near_unnoticed.any():
-            self._writing_near_unnoticed(span)
+            self._writing_near(self._near_unnoticed, span)
+        if self._set_aside.any():  # Whoever replaces a disk that was needed, and then writes there, has moved on.
+            self._writing_near(self._set_aside, span)
 
     def vouch(self, optimal: Iterable[str]) -> None:
         """All is flushed, and these disks are optimal."""
@@ -130,16 +135,15 @@ class Excuses:
         cells = self.cells_of([disk])
         self._vouched &= ~cells
         self._under_review |= self._near_unnoticed
+        self._just_exchanged = True
         self._unreadable &= ~cells
         self._set_unnoticed(self._unnoticed & ~cells)
 
-    def _writing_near_unnoticed(self, span: slice) -> None:
+    def _writing_near(self, endangered: Flags, span: slice) -> None:
         """For the same reason it may let a disk miss a write in such a word."""
         sectors = np.zeros_like(self._written)
         sectors[span] = True
-        self._under_review |= self._near_unnoticed & self._code.sectors_in_words_of(
-            self._cells_written_for(sectors)
-        )
+        self._under_review |= endangered & self._code.sectors_in_words_of(self._cells_written_for(sectors))
 
     def left_unflushed(self, disk: str) -> None:
         """A disk that leaves before it can be flushed may or may not hold the writes since the last flush."""
@@ -163,7 +167,7 @@ class Excuses:
         self._crashed = True
 
     def review_is_due(self) -> bool:
-        return bool(self._under_review.any())
+        return self._just_exchanged or bool(self._under_review.any())
 
     def review(self, samples: Bytes, optimal: Iterable[str]) -> int:
         """Release what the media, of which these are the samples, do not determine. Return how many sectors."""
@@ -173,6 +177,11 @@ class Excuses:
         counting &= ~self._whole_blocks(self._unnoticed & code.used & ~counting) & ~self._unreadable
         lost = code.undetermined(self._under_review & ledger.promised(), counting)
         ledger.release(lost)
+        if self._just_exchanged or self._set_aside.any():
+            self._set_aside = code.undetermined(
+                ledger.promised() & (self._set_aside | self._just_exchanged), counting
+            )
+            self._just_exchanged = False
         self._under_review[:] = self._torn_checks[:] = False
         self._set_unnoticed(self._unnoticed & ~(counting & in_service) & code.used)
         return int(lost.sum())
