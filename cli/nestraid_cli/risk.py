@@ -168,6 +168,9 @@ def mttdl(
         str | None, _time("simulate: the mean time until a lowest group drops out whole.")
     ] = None,
     domain_mttr: Annotated[str | None, _time("simulate: until a group or string that dropped out is back.")] = None,
+    on_failure: Annotated[
+        str | None, _option("KIND", "simulate: restripe or adapt, as for `create`, while a new disk is awaited.")
+    ] = None,
     precision: Annotated[
         float | None, share_option("simulate: stop once the result is this sure; 5% by default.")
     ] = None,

@@ -211,11 +211,13 @@ class Session(Backend):
 
     @_interruptible
     def next_data(self, offset: int) -> int:
-        return holes.next_data(self.engine, offset)
+        found = holes.next_data(self.engine, offset)
+        return offset if self.engine.members.state.reshape else found  # One has begun, and punches what it moves.
 
     @_interruptible
     def next_hole(self, offset: int, end: int) -> int:
-        return holes.next_hole(self.engine, offset, end)
+        found = holes.next_hole(self.engine, offset, end)
+        return end if self.engine.members.state.reshape else found
 
     @_interruptible
     def reserve(self, offset: int, length: int) -> None:

@@ -25,6 +25,7 @@ _CHOICES = {
     "strings": tuple(STRING_RATES),
     "controllers": ("none", "shared", "dedicated", "crossed"),
     "rebuild_times": ("fixed", "exponential", "measured"),
+    "on_failure": ("wait", "restripe", "adapt"),
 }
 _HOURS = (1e-6, 1e15)
 _BOUNDS = {
@@ -101,6 +102,7 @@ class Assumptions:
     mttf_from_afr: bool = False
     """Whether `mttf` only stands for a yearly failure rate within the mission, and is no disk's mean life."""
     predicted: Predicted | None = None
+    on_failure: str = "wait"
 
     def __post_init__(self) -> None:
         for field in fields(self):

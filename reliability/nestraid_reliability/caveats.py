@@ -21,6 +21,7 @@ _SIMULATED = (
     "domain_mttr",
     "precision",
     "seed",
+    "on_failure",
 )
 MODELS = {
     "markov": (*_REPAIR, *_GROUPS, "cooperative", "repair", "ber", "weibull"),
@@ -66,6 +67,8 @@ def _without_effect(shape: Shape, given: Assumptions, model: str) -> Iterator[tu
         yield from ((name, f"beside {source}, which sets the repair time") for name in names)
     elif given.fit:
         yield "exponent", "beside --mttr-from, which brings its own law"
+    if given.on_failure == "restripe":
+        yield "on_failure", "on the risk: a restriped group survives the same failures as one that stays degraded"
     if given.spares is None:
         yield "resupply", "without --spares, since there is always a spare"
     if given.cooperative and model != "graid":

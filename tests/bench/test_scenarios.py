@@ -40,6 +40,13 @@ def test_an_unmet_expectation_fails_and_the_log_has_the_verdict(tmp_path):
     assert "is no event log" in nestraid("run", "hole.toml", "--log", "hole.toml", cwd=tmp_path, status=2).stderr
 
 
+def test_wrong_member_traffic_and_a_wrong_layout_fail(tmp_path):
+    text = (EXAMPLES / "restripe-raid7.toml").read_text().replace('"224K"', '"220K"', 1).replace("raid5:6", "5:7")
+    (tmp_path / "s.toml").write_text(text.replace("amplification = 1", "amplification = 0.9"))
+    layout, traffic, reads = run(tmp_path / "s.toml")[0].failures
+    assert ("is raid5:6" in layout, "rebuilds that" in traffic, "amplification" in reads) == (True, True, True)
+
+
 STEP = 'layout = "5"\n[[timeline]]\n'
 
 
@@ -56,6 +63,11 @@ STEP = 'layout = "5"\n[[timeline]]\n'
         ('layout = "5"\n[expect]\nstate = "fine"', "expect: state: .*optimal, degraded"),
         ('layout = "5"\n[domains]\npsu = ["9"]', "domains.psu: .*no node '9'"),
         ('layout = "5"\n[timeline]\naction = "fail"', "double brackets"),
+        (STEP + 'action = "reshape"', "step 1: the key `layout` is missing"),
+        (STEP + 'action = "reshape"\nlayout = "6:7"\nchunk = 3', "step 1: the chunk must"),
+        (STEP + 'action = "reshape"\nlayout = "6:7"\ndisk_size = "1G"', "step 1: disk_size: every read"),
+        (STEP + 'action = "flush"\nat_reshape = "5%"', "step 1: at_reshape: no reshape"),
+        (STEP + 'action = "spare"', "step 1: spare needs"),
         (STEP + 'action = "explode"', "step 1: action: .*fail, replace"),
         (STEP + 'action = "fail"\nnode = 1.2', "step 1: node: .*in quotes"),
         (STEP + 'action = "fail"\nnode = "7"', "step 1: node: .*disks are 0 to 2"),

@@ -11,7 +11,7 @@ from support import nestraid_json
 def test_a_short_seeded_run(scratch, layout):
     report = torture(layout, 1, 4000, scratch)
     assert (report.failure, report.operations) == (None, 4000)
-    assert report.events["fault-injected"] > 20
+    assert report.events["fault-injected"] > 20 and report.events["reshape-finished"]
 
 
 def test_a_planted_parity_bug_is_caught(scratch, monkeypatch):

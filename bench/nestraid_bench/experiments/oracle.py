@@ -34,6 +34,13 @@ class Oracle:
         else:
             self._doubts.append(replaced)
 
+    def resize(self, size: int) -> None:
+        """What is added holds zeros, and what is cut off is forgotten."""
+        kept = self._content[:size]
+        self._content = np.concatenate([kept, np.zeros(size - len(kept), np.uint8)])
+        for earlier in (self._unflushed, self._doubts):
+            earlier[:] = [(at, data, ranges.within(0, size)) for at, data, ranges in earlier]
+
     def flushed(self) -> None:
         self._unflushed, self._unflushed_bytes = [], 0
 

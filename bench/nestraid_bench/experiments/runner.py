@@ -36,6 +36,8 @@ class Verdict(msgspec.Struct):
     state: str
     slowest_request: float
     warnings: list[str] = []
+    read_amplification: float | None = None
+    """The disks' bytes that the final read of everything took, for each of the array's."""
 
 
 def check_tools(scenario: Scenario) -> None:
@@ -65,7 +67,8 @@ def run(scenario: Scenario, log: Callable[[Event], object], directory: Path | No
             subject.emit("started", version=LOG_VERSION, layout=subject.array.layout, seed=scenario.seed)
             for name, nodes in scenario.domains.items():
                 subject.array.define_domain(name, *nodes)
-            timeline, failures = Timeline(subject, scenario.timeline), []
+            timeline = Timeline(subject, scenario.timeline)
+            failures, amplification = timeline.failures, None
             if scenario.workload.fill:
                 subject.fill()
             try:
@@ -77,7 +80,7 @@ def run(scenario: Scenario, log: Callable[[Event], object], directory: Path | No
                     _built_in(subject, timeline, scenario.workload, random.Random(scenario.seed))
                 timeline.finish()
                 slowest = subject.slowest_request
-                _final_check(subject, timeline)
+                amplification = _final_check(subject, timeline)
             except NestraidError as error:
                 slowest = subject.slowest_request
                 failures.append(f"the run stopped: {describe(error).replace(str(subject.array.path), 'the array')}")
@@ -94,6 +97,7 @@ def run(scenario: Scenario, log: Callable[[Event], object], directory: Path | No
                 mismatches=timeline.mismatches,
                 state=status.state,
                 slowest_request=round(slowest, 6),
+                read_amplification=amplification,
                 warnings=steps_out_of_order(scenario.timeline) + timeline.faults_never_fired(),
             )
             for warning in verdict.warnings:
@@ -105,11 +109,12 @@ def run(scenario: Scenario, log: Callable[[Event], object], directory: Path | No
 
 
 def _built_in(subject: Subject, timeline: Timeline, workload: Workload, rng: random.Random) -> None:
-    least, most = (min(subject.size, parse_size(size)) for size in (workload.min_size, workload.max_size))
+    sizes = parse_size(workload.min_size), parse_size(workload.max_size)
     interval, never = parse_duration(workload.interval), threading.Event()
     while subject.operations < workload.operations:
         timeline.advance()
         subject.operations += 1
+        least, most = (min(subject.size, size) for size in sizes)
         length = rng.randint(least, most)
         offset = rng.randint(0, subject.size - length)
         if least == most:
@@ -124,13 +129,20 @@ def _built_in(subject: Subject, timeline: Timeline, workload: Workload, rng: ran
         subject.clock.wait(interval, never)
 
 
-def _final_check(subject: Subject, timeline: Timeline) -> None:
-    done = False
-    while not done:  # A power cut may still be pending.
+def _final_check(subject: Subject, timeline: Timeline) -> float:
+    """Return the read amplification."""
+
+    def bytes_read() -> int:
+        return sum(member.bytes_read for member in subject.array.status().members)
+
+    while True:  # A power cut may still be pending.
         with subject.surviving():
+            before = bytes_read()
             subject.read_all()
+            amplification = (bytes_read() - before) / subject.size
             timeline.mismatches += subject.array.scrub().mismatches
-            done = True
+            if subject.array.running:
+                return amplification
 
 
 def _unmet(expect: Expect, verdict: Verdict, subject: Subject) -> list[str]:
@@ -146,6 +158,15 @@ def _unmet(expect: Expect, verdict: Verdict, subject: Subject) -> list[str]:
         unmet.append(f"expected the array to end {expect.state}, and it is {verdict.state}")
     if expect.max_lost_bytes is not None and verdict.lost_bytes > parse_size(expect.max_lost_bytes):
         unmet.append(f"expected at most {expect.max_lost_bytes} lost, and {verdict.lost_bytes} bytes are")
+    if expect.layout not in (None, verdict.layout):
+        unmet.append(f"expected the array to end as {expect.layout}, and it is {verdict.layout}")
+    if (
+        expect.rebuilds is not None
+        and (traffic := [(t.read, t.written) for t in expect.rebuilds]) != subject.rebuilds
+    ):
+        unmet.append(f"expected rebuilds that read and write {traffic} bytes, and saw {subject.rebuilds}")
+    if (most := expect.max_read_amplification) is not None and (verdict.read_amplification or 0) > most:
+        unmet.append(f"expected a read amplification of at most {most:g}, and saw {verdict.read_amplification:.3g}")
     slowest = verdict.slowest_request
     if slowest < parse_duration(expect.min_slowest_request or 0):
         unmet.append(f"expected a request of {expect.min_slowest_request} or more; the slowest took {slowest} s")

@@ -28,6 +28,8 @@ class Subject:
         self.events: Counter[str] = Counter()
         self.fired_faults: set[int] = set()
         """Those whose firing was an event. Some kinds fire without one."""
+        self.rebuilds: list[tuple[int, int]] = []
+        """The bytes that each has read and written."""
         self.force = False
         """Whether to open again after a power cut even where that is refused."""
         self._noise = np.random.default_rng(random.Random(seed).getrandbits(64))
@@ -44,7 +46,16 @@ class Subject:
         self.events[event["event"]] += 1
         if event["event"] in ("fault-fired", "power-cut"):
             self.fired_faults.add(event["fault"])
+        elif event["event"] == "rebuild-finished":
+            self.rebuilds.append((event["bytes_read"], event["bytes_written"]))
+        elif event["event"] == "resized":
+            self._resize(event["size"])
         self._log({"time": round(self.time, 6), "operation": self.operations, **event})
+
+    def _resize(self, size: int) -> None:
+        if size != self.size:
+            self.size = size
+            self._oracle.resize(size)
 
     def emit(self, event: str, **details: Any) -> None:
         self._note({"event": event, **details})
@@ -64,6 +75,7 @@ class Subject:
                 self._oracle.crashed()
             with contextlib.suppress(PowerCut):
                 self.array = Array.open(self.array.path, force=self.force, environment=self._environment)
+                self._resize(self.array.size)
                 self.emit("opened")
                 return
 

@@ -17,6 +17,7 @@ class Timeline:
         self._rebuilds_before = 0
         """How many rebuilds had finished when the latest `rebuild` step or other cause of one came."""
         self.mismatches = 0
+        self.failures: list[str] = []
         self._unfired: dict[int, str] = {}
         """By id, the faults that are not known to have fired, in words."""
 
@@ -38,12 +39,16 @@ class Timeline:
     def finish(self) -> None:
         """With the workload over, do the steps that remain and let any rebuild end."""
         subject = self._subject
-        while self.advance(wait=True) or self._steps:
-            if self._steps and subject.array.status().state != "rebuilding" and not self._due(self._steps[0][1]):
+        while (busy := self.advance(wait=True)) or self._steps:
+            if self._steps and not self._is_working(busy) and not self._due(self._steps[0][1]):
                 number, step = self._steps[0]
                 if step.at_time is None:
                     raise NestraidError(f"the trigger of timeline step {number} was never reached")
                 subject.clock.wait(max(1e-6, parse_duration(step.at_time) - subject.time), threading.Event())
+
+    def _is_working(self, busy: bool) -> bool:
+        status = self._subject.array.status()
+        return status.state == "rebuilding" or (busy and bool(status.reshape or status.on_failure))
 
     def _strike_off_fired(self) -> None:
         for fault in self._subject.array.faults():
@@ -68,6 +73,9 @@ class Timeline:
             progress = subject.array.status().rebuild_progress
             finished = subject.events["rebuild-finished"] > self._rebuilds_before
             return finished or (progress is not None and progress >= step.at_rebuild)
+        if step.at_reshape is not None:
+            reshape = subject.array.status().reshape
+            return not reshape or 1 > reshape.progress >= step.at_reshape
         return subject.operations >= (step.at_operation or 0)
 
     def _do(self, number: int, step: Step) -> None:
@@ -89,6 +97,14 @@ class Timeline:
                     array.clear_fault(step.fault)
             case "scrub":
                 self.mismatches += array.scrub(step.repair, trust_data=step.trust_data).mismatches
+            case "reshape":
+                array.reshape(**step.options, wait=step.wait)
+            case "spare" if step.add:
+                array.add_spares(step.add, step.group)
+            case "spare" if step.remove:
+                array.remove_spares(step.remove, step.group)
+            case "expect" if (layout := array.status().layout) != step.layout:
+                self.failures.append(f"expected {step.layout} at timeline step {number}, and the array is {layout}")
             case "flush":
                 with contextlib.suppress(DataLoss):
                     subject.flush()

@@ -2,7 +2,8 @@
 
 A disk counts as impaired from its first fault to the next healing, and a fault is drawn only if the
 layout could lose all impaired disks whole. A run is a series of rounds, each on a new array with
-its own chunk size, consistency, checksums and spares.
+its own chunk size, consistency, checksums and spares. In every second round the array also changes:
+it is reshaped to other chunks, gains and loses spares, and may restripe or adapt.
 """
 
 import contextlib
@@ -24,13 +25,14 @@ from nestraid.layout.codefile import read_layout
 from nestraid.layout.lines import stripe_of
 from nestraid.layout.recovery import recover
 from nestraid.layout.tree import Layout
-from nestraid.meta.config import ReadPolicy, configure
+from nestraid.meta.config import ReadPolicy, configure, suits
 from nestraid.units import format_size
 from nestraid_bench.experiments.oracle import MOST_BYTES
 from nestraid_bench.experiments.subject import Subject
 
 ROUND_OPERATIONS = 2000
 _STRIPES = 24
+_CHUNKS = (4096, 8192, 16384)
 
 
 class TortureReport(msgspec.Struct):
@@ -54,9 +56,9 @@ def _rows(layout: str) -> int:
 
 
 class _Round:
-    def __init__(self, directory: Path, layout: str, seed: str) -> None:
+    def __init__(self, directory: Path, layout: str, seed: str, changing: bool) -> None:
         rng = self._rng = random.Random(seed)
-        self._chunk = rng.choice((4096, 8192, 16384))
+        self._chunk = rng.choice(_CHUNKS)
         self._geometry: dict[str, Any] = {
             "layout": layout,
             "disk_size": self._chunk * _rows(layout),
@@ -67,6 +69,9 @@ class _Round:
             "checksums": rng.random() < 0.5,
             "reads": rng.choice(get_args(ReadPolicy)),
         }
+        self._changing = changing
+        ways = [way for way in ("restripe", "adapt") if changing and suits(Layout(read_layout(layout)), way)]
+        self._geometry["on_failure"] = rng.choice((*ways, *ways, None)) if ways else None
         self._config = configure("", **self._geometry)
         self._tree = self._config.tree
         self.subject = Subject(directory, seed, VirtualClock(), lambda _: None, **self._geometry)
@@ -89,6 +94,8 @@ class _Round:
             self._power: 0.5,
             subject.reopen: 0.3,
         }
+        if self._changing:
+            actions |= {self._reshape: 0.7, self._spare: 0.3}
         with subject.surviving():
             self._rng.choices(list(actions), list(actions.values()))[0]()
         if subject.wrong_bytes:
@@ -116,6 +123,29 @@ class _Round:
     def _tick(self) -> None:
         backend_of(self.subject.array).tick()
 
+    def _reshape(self) -> None:
+        """The disks keep their size and their names, so what is impaired stays the same."""
+        array, rows = self.subject.array, self._tree.rows
+        chunks = [chunk for chunk in _CHUNKS if not self._config.disk_size % (chunk * rows)]
+        if not (self._impaired and self._geometry["on_failure"]) and not array.status().reshape:
+            array.reshape(self._config.layout, chunk=self._rng.choice(chunks), wait=False)
+
+    def _spare(self) -> None:
+        array = self.subject.array
+        if not array.status().reshape:
+            with contextlib.suppress(UsageError):  # There are none to remove.
+                self._rng.choice((array.add_spares, array.remove_spares, array.remove_spares))(1)
+
+    def _survives(self, erased: frozenset[int]) -> bool:
+        tree = self._tree
+        if not self._geometry["on_failure"]:
+            return not any(
+                recover(stripe_of(tree, stripe), erased).lost for stripe in range(min(tree.period, _STRIPES))
+            )
+        status = self.subject.array.status()  # The code changes, so go by what the array says that it survives.
+        retired = {member.node for member in status.members if member.state == "retired"}
+        return len({tree.disk_of(band).name for band in erased} - retired) <= status.tolerates
+
     def _power_is_at_risk(self) -> bool:
         return any(fault.kind == "power-cut" for fault in self.subject.array.faults())
 
@@ -134,7 +164,7 @@ class _Round:
         erased = frozenset(self._impaired.union(node.bands))
         if self._geometry["consistency"] != "journal" and self._power_is_at_risk():
             return
-        if any(recover(stripe_of(tree, stripe), erased).lost for stripe in range(min(tree.period, _STRIPES))):
+        if not self._survives(erased):
             return
         self._impaired |= erased
         size = self._config.addresses(node).size
@@ -174,7 +204,7 @@ class _Round:
         array = self.subject.array
         array.clear_fault()
         for member in array.status().members:
-            if member.state == "failed":
+            if member.state in ("failed", "retired"):
                 self._rng.choice((array.replace, array.readd))(member.node)
         array.rebuild()
         if self._bad_media:
@@ -184,6 +214,8 @@ class _Round:
         if (state := array.status().state) != "optimal":
             raise _Violation(f"the array is {state} after a rebuild")
         self._impaired, self._bad_media = set(), False
+        if self._changing and self._rng.random() < 0.3:
+            self._reshape()
 
 
 def torture(
@@ -201,7 +233,8 @@ def torture(
     report, events = TortureReport(config.layout, seed), Counter[str]()
     while report.passed and report.operations < operations:
         with tempfile.TemporaryDirectory(prefix="nestraid-torture-", dir=directory) as scratch:
-            this = _Round(Path(scratch), config.layout, f"{seed}/{report.operations}")
+            changing = report.operations // ROUND_OPERATIONS % 2 == 1
+            this = _Round(Path(scratch), config.layout, f"{seed}/{report.operations}", changing)
             try:
                 with contextlib.closing(this.subject):
                     for _ in range(min(ROUND_OPERATIONS, operations - report.operations)):

@@ -3,16 +3,19 @@
 import dataclasses
 import itertools
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from nestraid.errors import UsageError
+from nestraid.layout.adapting import can_adapt
 from nestraid.layout.equations import Block, island_blocks, level_blocks, system_of
 from nestraid.layout.lines import stripe_of
 from nestraid.layout.notation import DISK, Shape, parse
 from nestraid.layout.recovery import recover
+from nestraid.layout.restriping import can_restripe
 from nestraid.layout.tree import Layout
 from nestraid_kernels.erasures import Numbers
 from nestraid_reliability.assumptions import Answer, Assumptions, islands_of, sources_of
@@ -20,6 +23,7 @@ from nestraid_reliability.lifetimes import weibull_scale
 from nestraid_reliability.models.counting import exposed_share
 from nestraid_reliability.models.strings import strings_of
 from nestraid_reliability.parallel import Mapper
+from nestraid_reliability.simulation import adapting
 from nestraid_reliability.simulation.state import Model
 from nestraid_reliability.simulation.walk import Batch, run_batch
 
@@ -108,13 +112,15 @@ def _estimate(batches: list[Batch]) -> _Estimate:
     return _Estimate(total / missions, 1.96 * relative * total / missions, 1 / squares, missions)
 
 
-def _sample(model: Model, given: Assumptions, stream: int, mapper: Mapper) -> list[Batch]:
+def _sample(
+    model: Model | adapting.Pairs, disks: int, given: Assumptions, stream: int, mapper: Mapper
+) -> list[Batch]:
     """Run rounds of growing size until the interval is narrow, or the work is spent."""
     batches, seeds, size = list[Batch](), np.random.SeedSequence([given.seed, stream]), 2
     while True:
         tasks = [(model, size, int(seed.generate_state(1)[0])) for seed in seeds.spawn(_BATCHES)]
-        batches += mapper(run_batch, tasks)
-        found, work = _estimate(batches), sum(batch.steps for batch in batches) * (len(model.column) + 8)
+        batches += mapper(run_batch if isinstance(model, Model) else adapting.run_missions, tasks)
+        found, work = _estimate(batches), sum(batch.steps for batch in batches) * (disks + 8)
         narrow = found.effective >= _LEAST_EFFECTIVE and found.margin <= given.precision * found.probability
         if (narrow and sum(batch.steps for batch in batches) >= _LEAST_STEPS) or work >= _WORK / 2:
             return batches
@@ -134,10 +140,30 @@ def _disks_lost(tree: Layout, batches: list[Batch]) -> float:
     return total / sum(batch.missions for batch in batches[-2 * _BATCHES :])
 
 
+def _adapting(shape: Shape, given: Assumptions) -> adapting.Pairs:
+    if shape.disks > adapting.MOST_DISKS or not can_adapt(Layout(shape)):
+        raise UsageError(
+            f"--on-failure adapt takes 2 to {adapting.MOST_DISKS // 2} mirrored pairs, such as 1/0:2x4"
+        )
+    if given.spares != 0:
+        raise UsageError("an array adapts only while it waits for a disk; give --spares 0 and --resupply")
+    plain = Assumptions(given.mttf)
+    for name in ("weibull", "rebuild_times", "latent_mttf", "ber", "correlation", "group_mttf", "string_mttf"):
+        if getattr(given, name) != getattr(plain, name):
+            raise UsageError(f"--on-failure adapt does not go with --{name.replace('_', '-')}")
+    if (failures := shape.disks * given.mission / given.mttf) > _MOST_FAILURES / 100:
+        raise UsageError(f"a mission would see {failures:.3g} failures; shorten --mission")
+    return adapting.Pairs(str(shape), given.mttf, given.wait, given.disk_hours(shape), given.mission)
+
+
 def simulate(shape: Shape, given: Assumptions, mapper: Mapper) -> Answer:
     """Parts that share no redundancy are taken as independent, and each kind of them is simulated once."""
     logs, lost, missions, warnings = np.zeros(3), 0.0, 0, []
-    parts = islands_of(shape)
+    pairs, parts = _adapting(shape, given) if given.on_failure == "adapt" else None, islands_of(shape)
+    if given.on_failure == "restripe" and not any(map(can_restripe, Layout(shape).nodes.values())):
+        raise UsageError(f"{shape} cannot restripe; that needs a group of RAID 4 to 8 or rs")
+    if pairs:
+        parts = Counter([shape])
     if bare := parts.pop(DISK, 0):
         parts[parse(f"raid0:{max(2, bare)}")] = 1 if bare > 1 else 0.5  # type: ignore[assignment]
     for stream, (part, times) in enumerate(parts.items()):
@@ -146,7 +172,7 @@ def simulate(shape: Shape, given: Assumptions, mapper: Mapper) -> Answer:
                 f"{part} has {part.disks:,} disks; the simulation takes such parts up to {_MOST_DISKS:,}"
             )
         model = _model(tree := Layout(part), given)
-        found = _estimate(batches := _sample(model, given, stream, mapper))
+        found = _estimate(batches := _sample(pairs or model, part.disks, given, stream, mapper))
         bounds = [found.probability, found.probability - found.margin, found.probability + found.margin]
         if not found.probability:
             above = (
