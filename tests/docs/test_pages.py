@@ -59,6 +59,8 @@ def test_the_transcripts_run(page, desk):
     text = "".join(blocks(page, "console"))
     if re.search("nestraid (mount|fio)", text) and (gap := mounts.fuse_gap()):
         pytest.skip(gap)
+    need(*["sqlite3"] * ("sqlite3" in text))
+    output = ""
     for prompt, command, shown in re.findall(r"^([$#]) (.*)\n((?:(?![$#] ).*\n)*)", text, re.MULTILINE):
         if prompt == "#" and (os.geteuid() or subprocess.run(["losetup", "-f"], env=ENVIRONMENT).returncode):
             pytest.skip("the rest needs root and loop devices")
@@ -69,6 +71,10 @@ def test_the_transcripts_run(page, desk):
         assert result.returncode == (int(status[1]) if status else 0), result
         if page.name in WORD_FOR_WORD:
             assert wording(shown) - wording((result.stdout + result.stderr).decode()) == set(), result
+        output += result.stdout.decode(errors="replace")
+    if page.name == "walk-crash.md":
+        assert int(re.search(r"PASS  ([\d,]+) states", output)[1].replace(",", "")) >= 500
+        assert "18 rows were acknowledged, and SQLite says: ok 16" in output
 
 
 @having("python")
