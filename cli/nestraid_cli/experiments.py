@@ -76,6 +76,12 @@ def torture(
     replay: Annotated[
         Path | None, typer.Option(metavar="FILE", help="With --unbounded: run the script of a failure.")
     ] = None,
+    through: Annotated[
+        str | None, typer.Option(metavar="mount|nbd", help="With --unbounded: send the requests through this.")
+    ] = None,
+    threads: Annotated[
+        int | None, typer.Option(metavar="N", help="With --through: the requests at once; by default 8.")
+    ] = None,
     directory: Scratch = None,
     json: Json = False,
 ) -> None:
@@ -86,10 +92,14 @@ def torture(
     import random
 
     from nestraid_bench.experiments.torture import TortureReport, torture
-    from nestraid_bench.unbounded import campaign
+    from nestraid_bench.unbounded import campaign, fronts
 
-    if not unbounded and (replay or keep_going):
-        raise UsageError(f"{'--replay' if replay else '--keep-going'} goes with --unbounded")
+    for flag, given in (("--replay", replay), ("--keep-going", keep_going), ("--through", through is not None)):
+        if given and not unbounded:
+            raise UsageError(f"{flag} goes with --unbounded")
+    if threads is not None and through is None:
+        raise UsageError("--threads goes with --through mount or --through nbd")
+    way = None if through is None else fronts.Through(through, fronts.THREADS if threads is None else threads)
     if replay and (keep_going or (layout, seed, operations) != (None, None, None)):
         raise UsageError(
             "a script says all that is done; give --replay no layout, seed, operations or --keep-going"
@@ -99,10 +109,10 @@ def torture(
     report: TortureReport | campaign.UnboundedReport
     with progress_bar("Torturing") as progress:
         if replay:
-            report = campaign.replay(replay, directory)
+            report = campaign.replay(replay, directory, way)
         elif unbounded:
             report = campaign.torture_unbounded(
-                layout, seed, operations, directory, progress, keep_going=keep_going
+                layout, seed, operations, directory, progress, keep_going=keep_going, through=way
             )
         elif layout is None:
             raise UsageError("give a layout, as in `nestraid torture 5x5:3x4`; only --unbounded draws its own")
@@ -119,7 +129,7 @@ def torture(
     else:
         for each in report.failures:
             print(f"FAIL  {each.layout}, {counted(each.steps, 'step')}: {each.failure}")
-            print(f"Replay: {campaign.replay_command(each.script)}")
+            print(f"Replay: {each.replay}")
     raise typer.Exit(int(not report.passed))
 
 

@@ -11,6 +11,7 @@ import msgspec
 from nestraid import UsageError
 from nestraid.environment import Progress, no_progress
 from nestraid_bench.unbounded.draw import Drawer, draw_setup, measure
+from nestraid_bench.unbounded.fronts import Through
 from nestraid_bench.unbounded.script import Script, Step, Violation, load
 from nestraid_bench.unbounded.shrink import shrink
 from nestraid_bench.unbounded.trial import STEP_SECONDS, Trial, first_violation, new_trial
@@ -19,6 +20,7 @@ ROUND_OPERATIONS = 200
 _SHRINK_ATTEMPTS = 1500
 _HANG_ATTEMPTS, _HANG_SECONDS = 150, 1.0
 """Each attempt that still hangs costs the whole time limit, so a hang gets few and short ones."""
+_FRONT_ATTEMPTS = 150
 
 
 class Failure(msgspec.Struct):
@@ -28,6 +30,7 @@ class Failure(msgspec.Struct):
     steps: int
     script: str
     """The path of its file."""
+    replay: str
 
 
 class UnboundedReport(msgspec.Struct):
@@ -50,12 +53,12 @@ class UnboundedReport(msgspec.Struct):
 
     def fail(self, failure: Failure) -> None:
         if self.passed:
-            self.passed, self.failure, self.replay = False, failure.failure, replay_command(failure.script)
+            self.passed, self.failure, self.replay = False, failure.failure, failure.replay
         self.failures.append(failure)
 
 
-def replay_command(path: Path | str) -> str:
-    return f"nestraid torture --unbounded --replay {shlex.quote(str(path))}"
+def _replay_command(path: Path, through: Through | None) -> str:
+    return f"nestraid torture --unbounded{through.flags if through else ''} --replay {shlex.quote(str(path))}"
 
 
 def _check_directory(directory: Path | None) -> None:
@@ -64,11 +67,16 @@ def _check_directory(directory: Path | None) -> None:
 
 
 def run_round(
-    layout: str | None, seed: int, number: int, operations: int, directory: Path | None
+    layout: str | None,
+    seed: int,
+    number: int,
+    operations: int,
+    directory: Path | None,
+    through: Through | None = None,
 ) -> tuple[Trial, Violation | None]:
     """A round depends on the seed and its number alone, and ends with the check of recovery."""
     rng = random.Random(f"{seed}/{number}")
-    with new_trial(draw_setup(rng, layout, directory), directory) as trial:
+    with new_trial(draw_setup(rng, layout, directory), directory, through=through) as trial:
         try:
             for step in itertools.islice(Drawer(rng, trial.subject).steps(), operations - 1):
                 trial.run(step)
@@ -78,19 +86,27 @@ def run_round(
     return trial, None
 
 
-def shrunk(trial: Trial, violation: Violation, directory: Path | None) -> tuple[Script, Violation]:
+def shrunk(
+    trial: Trial, violation: Violation, directory: Path | None, through: Through | None = None
+) -> tuple[Script, Violation, Through | None]:
+    """Return the short script, its failure, and the front if it needs one. Without, it fails every time."""
     hangs = violation.check == "hang"
 
-    def still_fails(script: Script) -> bool:
+    def still_fails(script: Script, through: Through | None) -> bool:
         nonlocal violation
-        _, found = first_violation(script, directory, _HANG_SECONDS if hangs else STEP_SECONDS)
+        _, found = first_violation(script, directory, _HANG_SECONDS if hangs else STEP_SECONDS, through)
         if not found or found.check != violation.check:
             return False
         violation = found
         return True
 
     whole = Script(trial.subject.setup, tuple(trial.steps))
-    return shrink(whole, still_fails, _HANG_ATTEMPTS if hangs else _SHRINK_ATTEMPTS), violation
+    if through:
+        read = Step("read", sectors=trial.subject.code.sectors)  # It stands for those that other threads made.
+        plain = Script(whole.setup, (*whole.steps, read)) if violation.check == "safety" else whole
+        whole, through = (plain, None) if still_fails(plain, None) else (whole, through)
+    attempts = _HANG_ATTEMPTS if hangs else _FRONT_ATTEMPTS if through else _SHRINK_ATTEMPTS
+    return shrink(whole, lambda script: still_fails(script, through), attempts), violation, through
 
 
 def torture_unbounded(
@@ -102,6 +118,7 @@ def torture_unbounded(
     *,
     scripts: Path = Path(),
     keep_going: bool = False,
+    through: Through | None = None,
 ) -> UnboundedReport:
     """The arrays are made under `directory`, and the scripts of failures are written to `scripts`."""
     if operations < 1:
@@ -111,25 +128,27 @@ def torture_unbounded(
     report = UnboundedReport(layout and measure(layout, directory)[0], seed)
     named = f" {shlex.quote(report.layout)}" if report.layout else ""
     report.replay = f"nestraid torture{named} --unbounded --seed {seed} --operations {operations}"
+    report.replay += through.flags if through else ""
     while report.operations < operations and (report.passed or keep_going):
         count = min(ROUND_OPERATIONS, operations - report.operations)
-        trial, violation = run_round(report.layout, seed, report.rounds + 1, count, directory)
+        trial, violation = run_round(report.layout, seed, report.rounds + 1, count, directory, through)
         report.add(trial)
         if violation:
-            script, violation = shrunk(trial, violation, directory)
+            script, violation, needed = shrunk(trial, violation, directory, through)
             path = scripts / f"torture-{seed}-{report.rounds}.json"
             path.write_text(script.text())
-            report.fail(Failure(report.rounds, script.setup.layout, str(violation), len(script.steps), str(path)))
+            facts = script.setup.layout, str(violation), len(script.steps), str(path)
+            report.fail(Failure(report.rounds, *facts, _replay_command(path, needed)))
         progress(report.operations, operations)
     return report
 
 
-def replay(path: Path, directory: Path | None = None) -> UnboundedReport:
+def replay(path: Path, directory: Path | None = None, through: Through | None = None) -> UnboundedReport:
     _check_directory(directory)
     script = load(path)
-    report = UnboundedReport(script.setup.layout, None, replay=replay_command(path))
-    trial, violation = first_violation(script, directory)
+    report = UnboundedReport(script.setup.layout, None, replay=_replay_command(path, through))
+    trial, violation = first_violation(script, directory, through=through)
     report.add(trial)
     if violation:
-        report.fail(Failure(1, script.setup.layout, str(violation), len(trial.steps), str(path)))
+        report.fail(Failure(1, script.setup.layout, str(violation), len(trial.steps), str(path), report.replay))
     return report

@@ -31,7 +31,7 @@ class Violation(Exception):
 
     def __init__(self, check: str, detail: str) -> None:
         super().__init__(f"{check}: {detail}")
-        self.check = check
+        self.check, self.detail = check, detail
 
 
 class Setup(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

@@ -8,7 +8,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 import msgspec
 import numpy as np
@@ -21,6 +21,8 @@ from nestraid_bench.unbounded.ledger import Ledger, describe
 from nestraid_bench.unbounded.script import SECTOR, Setup, Violation
 from nestraid_bench.unbounded.shelf import Shelf
 
+UNREAD = 0xEE
+"""What a buffer holds before a read, so that a part that the read leaves out is seen."""
 _IN_SERVICE = ("optimal", "stale", "rebuilding", "spare")
 _SILENT_FAULTS = ("corrupt", "lost-write", "torn-write", "misdirected-write")
 _ROUTINE_EVENTS = ("fault-injected", "fault-fired", "fault-cleared", "read-error", "repaired", "mismatch")
@@ -40,6 +42,18 @@ class InterruptingClock(VirtualClock):
         if self.on_wait:
             self.on_wait()
         return super().wait(seconds, wake)
+
+
+class Requests(Protocol):
+    """An `Array`, or a way to one."""
+
+    def read_into(self, offset: int, buffer: Bytes) -> None: ...
+
+    def write(self, offset: int, data: Bytes) -> None: ...
+
+    def trim(self, offset: int, length: int, *, keep_space: bool = False) -> None: ...
+
+    def flush(self) -> None: ...
 
 
 class Subject:
@@ -88,6 +102,22 @@ class Subject:
     def running(self) -> bool:
         return self.is_open and self.array.running
 
+    @property
+    def requests(self) -> Requests:
+        return self.array
+
+    def read_beside(self) -> contextlib.AbstractContextManager[None]:
+        """Let other threads read during this block, if there are any. The block must not touch the model."""
+        return contextlib.nullcontext()
+
+    def without_readers(self) -> contextlib.AbstractContextManager[None]:
+        """Within `read_beside`, stop those threads for this block."""
+        return contextlib.nullcontext()
+
+    def release(self) -> None:
+        """Let go of everything, when the verdict has been given."""
+        self.array.close()
+
     def in_service(self, node: str) -> bool:
         return self.states.get(node) in _IN_SERVICE
 
@@ -99,7 +129,7 @@ class Subject:
 
     def look(self) -> None:
         """Take note of the members' states and files."""
-        status, before = self.array.status(), set(filter(self.in_service, self.disks))
+        status, exchanged = self.array.status(), set()
         self.eventful = False
         self.states = {member.node: member.state for member in (*status.members, *status.spares)}
         self._paths = {member.node: member.path for member in status.members}
@@ -111,9 +141,11 @@ class Subject:
                     self._inodes[disk] = inode
                     self.excuses.exchanged(disk)
                     self.dead.discard(disk)
-                    before.discard(disk)
-        # A power cut may have kept the record from a disk that has just entered service.
-        self.excuses.witnessed(now if self.array.running else now & before)
+                    exchanged.add(disk)
+        if self.array.running:
+            self.excuses.witnessed(now)
+        else:
+            self.excuses.still_witnesses(now - exchanged)
         self.excuses.troubled(set(self.disks) - set(self.optimal()))
 
     def path_of(self, disk: str) -> Path:
@@ -145,16 +177,20 @@ class Subject:
             self.events["sectors-excused"] += self.excuses.review(self.samples(), self.optimal())
 
     def read(self, span: slice) -> tuple[Bytes, Flags]:
-        """Return the sectors, and which of them were given. This is the check of safety."""
-        values = np.empty((span.stop - span.start, SECTOR), np.uint8)
+        """Return the sectors, and which of them were given."""
+        values = np.full((span.stop - span.start, SECTOR), UNREAD, np.uint8)
         given = np.ones(len(values), np.bool_)
-        values[:] = 0xEE  # So that a part that the read leaves out is seen.
         try:
-            self.array.read_into(span.start * SECTOR, values.reshape(-1))
+            self.requests.read_into(span.start * SECTOR, values.reshape(-1))
         except DataLoss as loss:
             self.events["read-failed"] += 1
             for offset, length in loss.ranges or [(span.start * SECTOR, values.size)]:
                 given[max(0, offset // SECTOR - span.start) : -(-(offset + length) // SECTOR) - span.start] = False
+        self.judge(span, values, given)
+        return values, given
+
+    def judge(self, span: slice, values: Bytes, given: Flags) -> None:
+        """The check of safety."""
         if wrong := self.ledger.wrong(span, values, given):
             self.look()
             excused = self.excuses.in_write_hole()
@@ -165,7 +201,6 @@ class Subject:
                 if what in (choices := list(dict.fromkeys(map(describe, allowed)))):
                     what = "a mixture"
                 raise Violation("safety", f"sector {wrong[0]} reads as {what}, and not {' or '.join(choices)}")
-        return values, given
 
     @contextlib.contextmanager
     def _changing(self, span: slice, values: Bytes, margins: tuple[int, int]) -> Iterator[tuple[int, Bytes]]:
@@ -185,15 +220,15 @@ class Subject:
 
     def write(self, span: slice, margins: tuple[int, int] = (0, 0)) -> None:
         with self._changing(span, self.ledger.new_values(span), margins) as (offset, data):
-            self.array.write(offset, data)
+            self.requests.write(offset, data)
 
     def trim(self, span: slice, margins: tuple[int, int], **options: Any) -> None:
         with self._changing(span, np.zeros((span.stop - span.start, SECTOR), np.uint8), margins) as (offset, data):
-            self.array.trim(offset, len(data), **options)
+            self.requests.trim(offset, len(data), **options)
 
     def flush(self) -> None:
         try:
-            self.array.flush()
+            self.requests.flush()
         except DataLoss:
             self.ledger.doubt_unflushed()
             raise
@@ -249,11 +284,13 @@ class Subject:
         self.array.replace(*nodes, **options)
 
     def tick(self) -> None:
-        cast(Any, self.array).tick()  # Under the name that release 0.1.0 has too.
+        with self.read_beside():
+            cast(Any, self.array).tick()  # Under the name that release 0.1.0 has too.
 
     def scrub(self, **options: Any) -> None:
         if options.get("trust_data"):
             self.excuses.guess_accepted()
         elif options.get("repair"):  # It takes a write hole for rot, and decodes the chunks that it blames.
             self.excuses.troubled(self.disks)
-        self.array.scrub(**options)
+        with self.read_beside():
+            self.array.scrub(**options)

@@ -1,6 +1,7 @@
 """Do a script's steps to one array. Refusals and I/O errors are in order; any other exception is a failure."""
 
 import contextlib
+import itertools
 import tempfile
 import traceback
 from collections.abc import Callable, Iterator
@@ -9,10 +10,12 @@ from typing import get_args
 
 from nestraid import DataLoss, NestraidError, PowerCut
 from nestraid_bench.unbounded.code import learn
+from nestraid_bench.unbounded.fronts import Through
 from nestraid_bench.unbounded.recovery import recover
 from nestraid_bench.unbounded.script import BLOCK, Handling, Restart, Script, Setup, Step, Violation
 from nestraid_bench.unbounded.shelf import Image
 from nestraid_bench.unbounded.subject import Subject
+from nestraid_bench.unbounded.threaded import ThreadedSubject
 from nestraid_bench.unbounded.watchdog import Hung, time_limit
 from nestraid_kernels.crc import crc32c_blocks
 
@@ -22,23 +25,26 @@ _DOMAIN = "cable"
 
 
 @contextlib.contextmanager
-def new_trial(setup: Setup, directory: Path | None, step_seconds: float = STEP_SECONDS) -> Iterator["Trial"]:
+def new_trial(
+    setup: Setup, directory: Path | None, step_seconds: float = STEP_SECONDS, through: Through | None = None
+) -> Iterator["Trial"]:
     code = learn(setup.layout, setup.disk_size, setup.chunk, directory)
     with tempfile.TemporaryDirectory(prefix="nestraid-torture-", dir=directory) as scratch:
-        subject = Subject(Path(scratch), setup, code)
+        place = Path(scratch)
+        subject = ThreadedSubject(place, setup, code, through) if through else Subject(place, setup, code)
         if setup.checksums:
             crc32c_blocks(bytes(BLOCK), BLOCK)  # Compiling must not count as a hang. `learn` has loaded the rest.
         try:
             yield Trial(subject, step_seconds)
         finally:
             with contextlib.suppress(Exception, Hung), time_limit(step_seconds):  # The verdict has been given.
-                subject.array.close()
+                subject.release()
 
 
 def first_violation(
-    script: Script, directory: Path | None, step_seconds: float = STEP_SECONDS
+    script: Script, directory: Path | None, step_seconds: float = STEP_SECONDS, through: Through | None = None
 ) -> tuple["Trial", Violation | None]:
-    with new_trial(script.setup, directory, step_seconds) as trial:
+    with new_trial(script.setup, directory, step_seconds, through) as trial:
         try:
             for step in script.steps:
                 trial.run(step)
@@ -121,29 +127,31 @@ class Trial:
                 finally:
                     subject.leaving_in_order = False
             case "readd":
-                array.readd(*step.nodes)
+                with subject.read_beside():
+                    array.readd(*step.nodes)
             case "replace":
                 self._replace(step)
             case "start-rebuild":
                 array.start_rebuild(**step.options)
             case "rebuild":
-                array.rebuild(progress=self._interruption(step), **step.options)
+                with subject.read_beside():
+                    array.rebuild(progress=self._interruption(step), **step.options)
             case "scrub":
                 subject.scrub(progress=self._interruption(step), **step.options)
 
     def _interruption(self, step: Step) -> Callable[..., None]:
         """Return a callback that does the steps of `meanwhile` at the right one of its calls."""
-        calls = 0
+        subject, calls = self.subject, itertools.count()
 
         def interrupt(*_: int) -> None:
-            nonlocal calls
-            calls += 1
-            if calls == step.after + 1 and step.meanwhile:
-                self.subject.events[f"{step.do}-interrupted"] += 1
-                if not self._in_request:
-                    self.subject.look()
-                for inner in step.meanwhile:
-                    self._attempt(inner)
+            if next(calls) == step.after and step.meanwhile:
+                subject.events[f"{step.do}-interrupted"] += 1
+                # Within a request this may be a front's thread, on which a reader waits.
+                with contextlib.nullcontext() if self._in_request else subject.without_readers():
+                    if not self._in_request:
+                        subject.look()
+                    for inner in step.meanwhile:
+                        self._attempt(inner)
 
         return interrupt
 
@@ -181,7 +189,8 @@ class Trial:
     def _replace(self, step: Step) -> None:
         subject = self.subject
         try:
-            subject.array.replace(*step.nodes, progress=self._interruption(step))
+            with subject.read_beside():
+                subject.array.replace(*step.nodes, progress=self._interruption(step))
         except NestraidError:
             if not step.force:
                 raise
