@@ -15,8 +15,19 @@ from nestraid.ranges import FOREVER, Ranges
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
 KEEP_SIZE, _PUNCH_HOLE = 1, 2
 PAGE = 4096
-_DURABLE = getattr(os, "RWF_DSYNC", 0)
-"""The flag that makes one write durable. A Python built against an old C library lacks it."""
+
+
+def _durable_flag() -> int:
+    """Return the flag that makes one write durable, or 0. An old C library lacks it, and so does qemu-user 7."""
+    flag = getattr(os, "RWF_DSYNC", 0)
+    try:
+        os.pwritev(-1, [b"x"], 0, flag)  # A system that knows the call complains of the descriptor.
+    except OSError as error:
+        return flag if error.errno == errno.EBADF else 0
+    return 0
+
+
+_DURABLE = _durable_flag()
 
 _fallocate = ctypes.CDLL(None, use_errno=True).fallocate
 _fallocate.argtypes = [ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64]
