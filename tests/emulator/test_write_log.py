@@ -4,8 +4,10 @@ import contextlib
 import errno
 import os
 import random
+import struct
 import threading
 import tracemalloc
+import zlib
 
 import pytest
 
@@ -147,6 +149,23 @@ def test_no_damaged_byte_of_a_log_gives_a_content_that_never_was(make, scratch):
             outcomes.add("newer" if "upgrade nestraid" in str(error) else "refused")
         flip(path, offset)
     assert outcomes == {"newer", "refused", 0, 1, 2, 3}
+
+
+def test_a_log_of_version_1_made_by_the_manual_is_read(scratch):
+    def entry(kind, offset=0, data=b"", length=0):
+        rest = struct.pack("<HHQQ", kind, 0, offset, length or len(data)) + data
+        return struct.pack("<I", zlib.crc32(rest)) + rest
+
+    header = b'{"size":512,"layout":"raid1:2","disk_size":512,"chunk":512,"consistency":"none","checksums":false}'
+    log = b"NRWRITES" + struct.pack("<III", 1, len(header), zlib.crc32(header)) + header
+    log += entry(1, 0, b"start") + entry(2) + entry(3, 0, b"S") + entry(6, 0, b"m") + entry(4, 3, length=2)
+    (scratch / "log").write_bytes(
+        log + entry(5, len(log)) + entry(3, 1, b"XX") + entry(7) + entry(1, 1, b"Xa") + entry(8)
+    )
+    assert (replayed(scratch / "log", "m")[:5], replayed(scratch / "log")[:5]) == (b"Start", b"SXa\0\0")
+    with contextlib.closing(WriteLog(scratch / "log")) as opened:
+        found = [(len(point.pending), point.mark) for point in points(opened)]
+        assert (opened.complete, found) == (True, [(2, ""), (1, "m"), (0, "m")])
 
 
 def test_a_full_host_ends_the_recording_and_not_the_array(make, scratch, monkeypatch):

@@ -8,6 +8,7 @@ import random
 import shlex
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -78,6 +79,26 @@ def test_a_pointer_published_before_its_payload_is_synced_is_caught(nestraid_mou
         nestraid("replay", array.log, failure["state"], tmp_path / "state.img")
         image = (tmp_path / "state.img").read_bytes()
         assert (len(image), image[:1], image[PAYLOAD_AT], image.count(b"unrelated")) == (2 << 20, b"P", 0, 20)
+
+
+def test_a_mount_records_overlapping_writes_in_the_order_in_which_they_landed(nestraid_mount):
+    def write(seed):
+        rng = random.Random(seed)
+        with array.disk.open("r+b", buffering=0) as disk:
+            for number in range(200):
+                os.pwrite(
+                    disk.fileno(), rng.randbytes(rng.choice([1, CHUNK, 80 * CHUNK])), rng.randrange(2 * CHUNK)
+                )
+                if number % 50 == 0:
+                    os.fsync(disk.fileno())
+
+    array = nestraid_mount("5:3", "1M")
+    array.disk.write_bytes(noise(1 << 20))
+    log = array.record()
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(write, range(3)))
+    array.stop_recording()
+    assert image_of(log, "end") == array.disk.read_bytes()
 
 
 def test_few_writes_give_all_their_subsets_and_marks_count_once_durable(record):

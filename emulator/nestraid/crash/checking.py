@@ -18,6 +18,8 @@ Check = str | Callable[[Path, str], object]
 
 _OUTPUT_BYTES = 2000
 _GRACE_SECONDS = 2.0
+_LONGEST_VARIABLE = 100_000
+"""Linux starts no program with a variable of 128 KiB."""
 
 
 class Verdict(NamedTuple):
@@ -47,7 +49,11 @@ class Checker:
 
     def run(self, image: Path, mark: str, state: str) -> Verdict | None:
         if isinstance(self._check, str):
-            variables = {b"NESTRAID_IMAGE": image, b"NESTRAID_MARK": mark, b"NESTRAID_STATE": state[:_OUTPUT_BYTES]}
+            variables = {
+                b"NESTRAID_IMAGE": image,
+                b"NESTRAID_MARK": mark,
+                b"NESTRAID_STATE": state if len(state) <= _LONGEST_VARIABLE else "",
+            }
             return self._run_command(
                 self._check, {name: os.fsencode(str(text)) for name, text in variables.items()}
             )

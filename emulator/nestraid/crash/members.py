@@ -24,6 +24,7 @@ from nestraid.devices.file import MemberFile
 from nestraid.devices.sums import TABLE_OFFSET
 from nestraid.environment import Environment, VirtualClock
 from nestraid.errors import NestraidError
+from nestraid.layout.codefile import pinned
 from nestraid.layout.notation import parse
 from nestraid.meta.config import STAMP_OFFSET, Config, configure, file_name
 from nestraid.ranges import Ranges
@@ -62,7 +63,7 @@ def _environment(seed: str, wrap: Callable[[str, Medium], Medium]) -> Environmen
 
 def config_of(log: WriteLog, consistency: str | None) -> Config:
     header = log.header
-    layout = str(parse(header.layout))  # A log names no file of a code, and no remote disk.
+    layout = pinned(parse(header.layout))  # A log names no file of a code, and no remote disk.
     mode = consistency or header.consistency
     config = configure("crashtest", layout, header.disk_size, header.chunk, 0, 0, mode, header.checksums)
     if config.size != header.size:
