@@ -243,6 +243,25 @@ def test_a_hung_write_under_the_journal_holds_up_no_other(make):
     assert_sound(array, content)
 
 
+def test_a_commit_beside_a_write_in_flight_keeps_no_older_entry_in_doubt(make):
+    array = make("5:3", consistency="journal", environment=Environment())
+    array.inject("0", "dropout")
+    content, last = fill(array), array.size - 2 * CHUNK
+    array.inject("1", "hang", on="write", offset=23 * CHUNK, length=CHUNK, timeout="1h")
+    put(array, content, 0, 8 * CHUNK)
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            pool.submit(array.write, last, content[last:])
+            until(lambda: array.faults()[1].fired)
+            array.inject("2", "dropout")
+            again = killed(array, lambda path: (path / "faults.json").unlink())
+        finally:
+            array.clear_fault()
+    with again:
+        again.rebuild()
+        assert again.read(0, last) == content[:last]
+
+
 def holes(array):
     backend, found, offset = backend_of(array), [], 0
     while (offset := backend.next_hole(offset, array.size)) < array.size:

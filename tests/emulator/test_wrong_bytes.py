@@ -7,6 +7,7 @@ import shutil
 import pytest
 
 from nestraid import Array, DataLoss, NestraidError, PowerCut
+from nestraid.array import session_of
 from support import (
     CHUNK,
     assert_sound,
@@ -191,6 +192,22 @@ def test_a_file_that_is_overwritten_in_service_is_noticed(make):
     environment.clock.seconds += 10
     array.tick()
     assert (states(array), whole(array)) == ({"1": "foreign"}, content)
+
+
+def test_a_copy_does_not_pass_for_a_disk_that_left_without_its_last_stamp(make):
+    array = make("5:3")
+    content, file = fill(array), session_of(array).engine.members.disks["1"].file
+    older = file.path.read_bytes()
+    put(array, content, CHUNK, 512)
+    with file.path.open("rb") as read_only:
+        os.dup2(read_only.fileno(), file.fd)
+    put(array, content, CHUNK + 512, 512)
+    array.close()
+    file.path.write_bytes(older)
+    with reopened(array) as array:
+        array.readd("1")
+        array.rebuild()
+        assert_sound(array, content)
 
 
 def test_a_spare_whose_file_was_wiped_is_passed_over(make):

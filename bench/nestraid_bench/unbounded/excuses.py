@@ -40,7 +40,7 @@ class Excuses:
         self._near_unnoticed: Flags = np.zeros(sectors, np.bool_)
         self._set_aside: Flags = np.zeros(sectors, np.bool_)
         """The sectors that only a file which was replaced could still give."""
-        self._just_exchanged = False
+        self._just_exchanged = self._just_crashed = False
         self._under_review: Flags = np.zeros(sectors, np.bool_)
         self._torn_checks: Flags = np.zeros(cells, np.bool_)
         self._torn: Flags = np.zeros(sectors, np.bool_)
@@ -152,7 +152,7 @@ class Excuses:
 
     def crashed(self) -> None:
         """Without a journal, nothing says whether the checks that were being written fit their data."""
-        self._crashed = True
+        self._crashed = self._just_crashed = True
         self._torn |= self._words_being_written()
         if self._setup.consistency != "journal":
             self._torn_checks |= self._cells_written_for(self._ledger.unflushed) & ~self._code.plain
@@ -167,7 +167,7 @@ class Excuses:
         self._crashed = True
 
     def review_is_due(self) -> bool:
-        return self._just_exchanged or bool(self._under_review.any())
+        return self._just_exchanged or self._just_crashed or bool(self._under_review.any())
 
     def review(self, samples: Bytes, optimal: Iterable[str]) -> int:
         """Release what the media, of which these are the samples, do not determine. Return how many sectors."""
@@ -183,6 +183,9 @@ class Excuses:
             )
             self._just_exchanged = False
         self._under_review[:] = self._torn_checks[:] = False
+        if self._just_crashed:
+            # A disk that is out cannot be compared, so the engine gives it up where that costs nothing yet.
+            self._vouched, self._just_crashed = self._vouched & in_service, False
         self._set_unnoticed(self._unnoticed & ~(counting & in_service) & code.used)
         return int(lost.sum())
 

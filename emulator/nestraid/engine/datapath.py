@@ -175,6 +175,7 @@ class DataPath:
                 members.save()
             else:
                 bad = error.ranges if isinstance(error, Unreadable) else Ranges((start, end))
+                bad &= members.config.whole_band  # A bad sector may reach into the disk's next band.
                 job.unreadable[band] = job.unreadable.get(band, Ranges()) | bad
                 cause = error.cause if isinstance(error, Unreadable) else "transient"
                 members.report("read-error", band, bad, cause=cause)
@@ -285,7 +286,7 @@ class DataPath:
             # A rebuild or a repair changes no codeword, so where it fails all is as it was.
             pieces = [Piece(members.names[t.band], *run) for t in transfers for run in self.executor.on_disk(t)]
             averted = members.undelivered(pieces, job.unreadable, hold=bool(hosts)) if plan.changes else None
-            members.epoch_pins.discard(job)  # The commit says all that the journal would.
+            members.epoch_pins.pop(job, None)  # The commit says all that the journal would.
             members.save()
         if hosts:
             raise hosts[0]

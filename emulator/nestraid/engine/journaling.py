@@ -92,14 +92,14 @@ class Journal:
         self._spoilt |= not whole
         for write in self.batch:
             if write.logged is None:
-                self._members.epoch_pins.update([write.pin] if whole else [])
+                self._members.epoch_pins.update({write.pin: self._sequence - 1} if whole else {})
                 write.logged = whole
         self.batch = []
         self._changed.notify_all()
 
     def placed(self, write: Write) -> None:
         with self._lock:
-            self._members.epoch_pins.discard(write.pin)
+            self._members.epoch_pins.pop(write.pin, None)
             self._changed.notify_all()
 
     def abandon(self, write: Write) -> None:

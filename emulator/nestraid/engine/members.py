@@ -87,7 +87,8 @@ class Members(StateOwner):
         try:
             if isinstance(cause, DroppedWrites) or cause.state in ("truncated", "foreign"):
                 raise cause
-            self._recorder.flush(name, disk.cache, leaving=True)  # Under any fault it writes its cache out.
+            if not self._recorder.flush(name, disk.cache, leaving=True):  # Under any fault it writes its cache out.
+                self.doubt(self._marked(name), tearing=False)  # A copy without its last writes would pass for it.
             self._untold.add(name)
         except DiskError as error:
             if isinstance(error, Gone) and error.state in ("truncated", "foreign"):
@@ -285,9 +286,17 @@ class Members(StateOwner):
     def miss(self, ranges: ByBand) -> None:
         """Note the sectors of a write that absent or stale disks are not given. Its plan has asked the cost."""
         with self.mutex:
-            state = self._after(machine.miss, {band: part.aligned(SECTOR) for band, part in ranges.items()})
+            state = self._missing(ranges, self.state)
             if state.slots != self.state.slots:
                 self._become(state, Lag.UNTIL_FLUSH)
+
+    def _missing(self, ranges: ByBand, state: State) -> State:
+        """Miss whole sectors, so that none is ever written in parts; unless the rest of one is needed."""
+        exact, sectors = self._after(machine.miss, ranges, state), {b: r.aligned(SECTOR) for b, r in ranges.items()}
+        if sectors == ranges:
+            return exact
+        wider = self._after(machine.miss, sectors, state)
+        return exact if cost(self.config, exact, wider, union(sectors)) else wider
 
     def void(self, ranges: ByBand) -> None:
         """Give up checks that a write cannot compute. Its plan has asked the cost."""
@@ -306,8 +315,7 @@ class Members(StateOwner):
         The caller goes on to report what did not reach its disk, before it lets go of the mutex.
         """
         with self.mutex:
-            state = self._after(machine.miss, {band: part.aligned(SECTOR) for band, part in missed.items()})
-            self._become(self._after(machine.overwrite, healed, state), Lag.UNTIL_FLUSH)
+            self._become(self._missing(missed, self._after(machine.overwrite, healed)), Lag.UNTIL_FLUSH)
 
     def undelivered(
         self, pieces: list[Piece], unreadable: ByBand | None = None, hold: bool = False
@@ -404,7 +412,7 @@ class Members(StateOwner):
 
     def note_defects(self, band: int, ranges: Ranges) -> None:
         if sum(map(len, self.damage.defects.values())) < _MOST_DEFECTS:
-            more = self.config.in_slot(band, ranges)
+            more = self.config.in_slot(band, ranges & self.config.whole_band)
             self._change([self.names[band]], lambda s: machine.with_defects(s, s.defects | more), Lag.HARMLESS)
 
     def clear_defects(self, band: int, start: int, end: int) -> None:

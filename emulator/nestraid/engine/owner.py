@@ -59,8 +59,8 @@ class StateOwner(Rack, abc.ABC):
         self.writable = False
         """Whether a write may start: the record says that the array is in use, and lags in nothing urgent."""
         self.closed = False
-        self.epoch_pins: set[object] = set()
-        """The logged writes that are on their way into place. While there are any, a commit keeps the journal."""
+        self.epoch_pins: dict[object, int] = {}
+        """The logged writes on their way into place, each with its entry's number. A commit keeps those."""
         self._shunned: frozenset[int] = frozenset()
         self.wake = threading.Event()
         """Set when a change may have made work for a spare or a rebuild."""
@@ -218,7 +218,8 @@ class StateOwner(Rack, abc.ABC):
             self._allow_writes(self.record.dirty)
 
     def _try_commit(self, dirty: bool) -> bool:
-        keep_epoch = bool(self.epoch_pins)  # Asked first, since the flush covers only what is in place by now.
+        # Asked first, since the flush covers only what is in place by now.
+        pinned = min(self.epoch_pins.copy().values(), default=None)
         self._flush_disks()
         for name in self.in_service():
             self._recorder.confirm(name, self.slot(name).media)
@@ -227,7 +228,7 @@ class StateOwner(Rack, abc.ABC):
         told = [*farewells, *(name for name, slot in self.state.slots.items() if slot.present and slot.left)]
         state = self.state.with_slots({name: machine.told(self.slot(name), record_id) for name in told})
         try:
-            whole = self._recorder.write(state, record_id, serving, dirty, keep_epoch)
+            whole = self._recorder.write(state, record_id, serving, dirty, pinned)
         finally:
             if self.record.id == record_id:
                 self._change(told, lambda slot: machine.told(slot, record_id), Lag.NONE)

@@ -53,15 +53,17 @@ class Recorder:
         self._saved_held: list[object] = []
         self._created_slots = frozenset(self._config.slot_names())
 
-    def flush(self, name: str, device: Device, leaving: bool = False) -> None:
+    def flush(self, name: str, device: Device, leaving: bool = False) -> bool:
         """Flush a disk through one of its layers, under a new stamp if it has been written.
 
-        One that is `leaving` may refuse all further writes, and still hold the earlier ones.
+        One that is `leaving` may refuse all further writes, and still hold the earlier ones. Return False if
+        it has taken no new stamp though one was due.
         """
         disk, bands = self._rack.disks[name], self._rack.bands.get(name)
         entry, next_stamp = self._rack.entry(bands.start) if bands else None, disk.stamp
+        due = entry is not None and bool(entry.unflushed)
         try:
-            if entry is not None and entry.unflushed:
+            if entry is not None and due:
                 entry.unflushed = 0
                 check_stamp(disk, device)
                 with _unless_full(), contextlib.suppress(*[Gone] * leaving):
@@ -75,6 +77,8 @@ class Recorder:
             raise
         if next_stamp != disk.stamp:
             disk.stamp = self._moved[name] = next_stamp
+            return True
+        return not due
 
     def testify(self, flushed: list[str], in_service: list[str]) -> None:
         """Tell a few disks the stamps that have moved, first those that have just been written anyway."""
@@ -102,10 +106,11 @@ class Recorder:
 
         return self._attempt(name, _check_still_ours if self._rack.disks[name].serial in self._confirmed else mend)
 
-    def write(self, state: State, record_id: str, serving: list[str], dirty: bool, keep_epoch: bool) -> bool:
+    def write(self, state: State, record_id: str, serving: list[str], dirty: bool, pinned: int | None) -> bool:
         """Give the next record to the disks in service. Return False if one fails.
 
-        `record` is the new one from the moment at which all have it in their first superblock.
+        `record` is the new one from the moment at which all have it in their first superblock. If an entry
+        of the journal is `pinned`, it keeps the journal from that one on.
         """
         old = self.record
         held = {name: each for name, each in self._rack.held.items() if each.extents}
@@ -116,7 +121,8 @@ class Recorder:
             id=record_id,
             history=(*old.history, (old.generation, old.id))[-HISTORY:],
             dirty=dirty,
-            epoch=old.epoch if keep_epoch else record_id,
+            epoch=record_id if pinned is None else old.epoch,
+            first_entry=pinned or 0,
             slots={},
             exact=old.exact or not old.dirty,
             held={name: each.ranges for name, each in held.items()},

@@ -65,11 +65,14 @@ class CacheLayer:
         power = self._power
         with power.lock:
             power.check()
-            old = read_bytes(self._file, offset, len(data))
+            start, end = offset - offset % SECTOR, offset + len(data)  # A cache holds whole sectors.
+            old = read_bytes(self._file, start, end + -end % SECTOR - start)
+            new = old.copy()
+            new[offset - start : end - start] = data
             power.writes += 1
             # Until the call returns, even a durable write may be lost.
-            self._writes.append(_Write(power.writes, offset, old, data.copy(), False))
-            self._bytes += len(data)
+            self._writes.append(_Write(power.writes, start, old, new, False))
+            self._bytes += len(new)
             self._file.write(offset, data, durable)
             power.on_write()
             power.check()
@@ -98,9 +101,9 @@ class CacheLayer:
                 fates.append(fate := "landed" if write.durable else rng.choice(("landed", "dropped", "torn")))
                 if fate == "landed":
                     self._file.write(write.offset, write.new)
-                for start in range(-(write.offset % SECTOR), len(write.new), SECTOR) if fate == "torn" else ():
+                for start in range(0, len(write.new), SECTOR) if fate == "torn" else ():
                     if rng.getrandbits(1):
-                        self._file.write(write.offset + max(0, start), write.new[max(0, start) : start + SECTOR])
+                        self._file.write(write.offset + start, write.new[start : start + SECTOR])
         except Gone:
             pass  # The file itself is damaged, and is found so at the next opening.
         return fates

@@ -117,6 +117,8 @@ class Record(msgspec.Struct, frozen=True, omit_defaults=True):
     epoch: str
     """Journal entries with this mark are to be replayed."""
     slots: dict[str, Slot]
+    first_entry: int = 0
+    """The journal's entries before this one are in place and flushed."""
     exact: bool = False
     """Whether its writer put missed writes on record at each flush, and left notes of its checksums."""
     torn: dict[str, Ranges] = {}

@@ -180,7 +180,7 @@ class Resync:
     def _replay(self) -> None:
         members, logged, writes = self._members, defaultdict[int, set[str]](set), dict[int, journal.Entry]()
         for name in self._witnesses:
-            for entry in self._logs[name]:
+            for entry in (entry for entry in self._logs[name] if entry.sequence >= self._record.first_entry):
                 logged[entry.sequence].add(name)
                 writes[entry.sequence] = entry
         behind: list[ByBand] = []
@@ -198,7 +198,7 @@ class Resync:
             ]
         members.outdate_formers(merged(*changed))
         members.doubt(merged(*behind))
-        members.epoch_pins.add(self)
+        members.epoch_pins[self] = self._record.first_entry
         try:
             members.commit()  # The decision on the last write must not change with the disks present.
             for name in self._witnesses:
@@ -206,7 +206,7 @@ class Resync:
                     for offset, data in entry.extents:
                         self._rewrite(Piece(name, offset, np.frombuffer(data, np.uint8)))
         finally:
-            members.epoch_pins.discard(self)
+            del members.epoch_pins[self]
         self._engine.environment.emit("journal-replayed", writes=len(writes))
 
     def _changes(self, entry: journal.Entry, written: list[int]) -> list[tuple[int, Ranges]]:
