@@ -51,8 +51,8 @@ def _put_disks_back(subject: Subject) -> None:
         subject.close()
         _open(subject)
         _readd(subject)
-    for disk in subject.disks:  # A replaced disk's old file may have been kept for what it alone holds.
-        if subject.in_service(disk) and any(subject.directory.glob("*.aside-*")):
+    for disk in subject.disks:  # A replaced disk's old file may be wanted for what it alone holds.
+        if subject.in_service(disk):
             with contextlib.suppress(NestraidError):
                 subject.array.readd(disk)
     subject.array.rebuild()
