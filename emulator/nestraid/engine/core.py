@@ -165,7 +165,8 @@ class Engine:
                 self.members.band(band).read_into(start, np.empty(end - start, np.uint8))
             except Unreadable as error:
                 bad |= error.ranges
-            except DiskError:
+            except DiskError as error:
+                self.members.retire_if_gone(band, error)
                 bad = bad.plus(start, end)
         return bad
 

@@ -129,7 +129,7 @@ class DataPath:
         job.destroyed = job.destroyed or {}
         for band in sorted(suspects):
             job.probed += ((band, start),)
-            unreadable, destroyed = probe(self._members.band(band), start, end)
+            unreadable, destroyed = probe(self._members, band, start, end)
             if unreadable := job.unreadable.pop(band, Ranges()).minus(start, end) | unreadable:
                 job.unreadable[band] = unreadable
             job.destroyed = merged(job.destroyed, {band: destroyed})

@@ -75,6 +75,12 @@ class Members(StateOwner):
                     self._account_for_cache(name, cause)
                 self.wake.set()
 
+    def retire_if_gone(self, band: int, error: DiskError) -> None:
+        """For a read that was only a second look."""
+        if isinstance(error, Gone):
+            self.retire([self.names[band]], error)
+            self.save()
+
     def _marked(self, name: str) -> dict[int, Ranges]:
         return {
             band: region_bytes((region for region, mask in self.marks.items() if mask >> band & 1), self.config)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from nestraid.devices.band import Band
 from nestraid.devices.device import DiskError, Unreadable
 from nestraid.devices.sums import BLOCK
+from nestraid.engine.members import Members
 from nestraid.ranges import Ranges
 
 
-def probe(band: Band, start: int, end: int) -> tuple[Ranges, Ranges]:
+def probe(members: Members, band: int, start: int, end: int) -> tuple[Ranges, Ranges]:
     """Read a range twice. Return what failed the last time, and of that what is destroyed.
 
     That is what the medium reports as a bad sector both times, or gives with the same wrong bytes.
@@ -16,11 +16,12 @@ def probe(band: Band, start: int, end: int) -> tuple[Ranges, Ranges]:
     destroyed, readings = Ranges((start, end)), np.zeros((2, end - start), np.uint8)
     for reading in readings:
         try:
-            band.read_into(start, reading)
+            members.band(band).read_into(start, reading)
         except Unreadable as error:
             unreadable = error.ranges.within(start, end)
             destroyed &= unreadable if error.lasting else Ranges()
-        except DiskError:
+        except DiskError as error:
+            members.retire_if_gone(band, error)
             unreadable, destroyed = Ranges((start, end)), Ranges()
         else:
             return Ranges(), Ranges()

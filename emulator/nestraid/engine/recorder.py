@@ -159,6 +159,7 @@ class Recorder:
                 data = superblock.encode(self._config, name, slot.media, self._home, packed)
                 for offset in superblock.COPIES:
                     write_bytes(device, offset, data, durable=True)
+                device.flush()  # The file may be exchanged now, so nothing of it may linger in a cache.
 
     def _put(self, name: str, media: str, packed: Packed, offset: int, disk: Disk) -> None:
         write_bytes(disk.device, offset, superblock.encode(self._config, name, media, self._home, packed))

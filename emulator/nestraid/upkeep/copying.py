@@ -73,7 +73,7 @@ class LiveCopy:
         for other, ranges in unreadable.items():
             self._unreadable = merged(self._unreadable, {other: ranges & lost})
             for start, end in ranges & lost if other not in self._members.damage.absent else ():
-                self._destroyed = merged(self._destroyed, {other: probe(self._members.band(other), start, end)[1]})
+                self._destroyed = merged(self._destroyed, {other: probe(self._members, other, start, end)[1]})
 
     def at_stake(self) -> Ranges:
         """Return the band offsets at which the holes would cost data. The caller holds all stripes."""

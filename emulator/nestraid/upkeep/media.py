@@ -107,10 +107,10 @@ class Media:
                 with engine.quiet(), engine.changing():
                     copy.check()
                     twin.disk.flush()
-                    if (at_stake := copy.at_stake()) and not force:
+                    if copy.at_stake() and not force:
                         raise copy.refusal()
-                    stale = members.slot(name).stale | copy.holes
-                    self._install({name: twin._replace(stale=stale, rebuilding=True)}, at_stake)
+                    stale = members.slot(name).stale | copy.holes  # Even a bad sector may be read one day.
+                    self._install({name: twin._replace(stale=stale, rebuilding=True)}, copy.holes)
             except DiskError as error:
                 raise NestraidError(f"{twin.disk.file.path}: {error}") from error
             finally:
