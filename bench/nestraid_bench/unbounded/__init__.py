@@ -4,7 +4,7 @@ script    the steps, and the file that replays them
 draw      draws arrays and steps from a seed
 trial     does steps to one array, and tells the model what happened
 threaded  sends the requests through a front, in pieces, with readers beside them
-fronts    what a front is, and the one for NBD; `mount_front` and `mount_user` are the mount's
+fronts    what a front is; `nbd_front` is one, and `mount_front` with `mount_user` the other
 shelf     copies, wipes and moves member files
 code      learns a layout's linear code from the outside
 ledger    the values that each sector may have, and whether the array owes it

@@ -118,6 +118,8 @@ class Drawer:
             self._old_copy: 1,
             self._absence: 2,
             self._bad_write: 1,
+            self._blank: 1,
+            self._troubled_step: 2,
         }
         self._weights = self._always | {
             draw: weight * rng.choice((0, 0, 1, 1, 3)) for draw, weight in usual.items()
@@ -152,7 +154,15 @@ class Drawer:
     def _meanwhile(self) -> tuple[Step, ...]:
         """Draw what other threads do during long work."""
         rng = self._rng
-        barred = (self._close, self._recover, self._old_copy, self._replace, self._rebuild, self._scrub)
+        barred: tuple[object, ...] = (
+            self._close,
+            self._recover,
+            self._old_copy,
+            self._replace,
+            self._rebuild,
+            self._scrub,
+        )
+        barred += (self._blank, self._troubled_step)
         draws = [draw for draw in self._weights if draw not in barred]
         chosen = rng.choices(draws, [self._weights[draw] for draw in draws], k=rng.choice((0, 0, 1, 2, 4)))
         steps = [step for draw in chosen for step in draw()]
@@ -331,6 +341,19 @@ class Drawer:
         yield Step("readd", disks)
         if self._rng.random() < 0.3:
             yield Step("replace", disks, meanwhile=self._meanwhile())
+
+    def _blank(self) -> Iterator[Step]:
+        """Use up redundancy, with all disks in service."""
+        yield Step("fail", disks := self._disks())
+        yield Step("replace", disks)
+
+    def _troubled_step(self) -> Iterator[Step]:
+        """Have a fault last for just one step, which works on that disk. Apart, the two seldom meet."""
+        rng, disks = self._rng, self._disks()
+        kind = rng.choice(("transient", "transient", "dropout"))
+        yield Step("inject", disks, kind=kind, options={"on": rng.choice(("read", "read", "write"))})
+        yield rng.choice((self._transfer("write"), self._transfer("trim"), Step("replace", disks), Step("rebuild")))
+        yield Step("clear", kind=kind)
 
     def _old_copy(self) -> Iterator[Step]:
         rng, disks = self._rng, self._disks()

@@ -29,7 +29,7 @@ import numpy as np
 from nestraid import DataLoss, PowerCut
 from nestraid.environment import log
 from nestraid_bench.unbounded.code import Bytes, Code
-from nestraid_bench.unbounded.fronts import Front, NbdFront, Through
+from nestraid_bench.unbounded.fronts import Front, Through
 from nestraid_bench.unbounded.script import SECTOR, Setup, Violation
 from nestraid_bench.unbounded.subject import UNREAD, Requests, Subject
 
@@ -80,6 +80,8 @@ class ThreadedSubject(Subject):
 
             self._front = self._resources.enter_context(mount_front(directory, through.threads))
         else:
+            from nestraid_bench.unbounded.nbd_front import NbdFront
+
             self._front = NbdFront(directory)
         self._resources.push(self._serving)
 
