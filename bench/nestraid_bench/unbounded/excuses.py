@@ -115,6 +115,8 @@ class Excuses:
         """
         self._vouched &= ~cells
         self._under_review |= self._code.sectors_in_words_of(cells)
+        if "spares=" in self._setup.layout and (cells & ~self._code.used).any():
+            self._under_review[:] = True  # A distributed spare may have had the only copy of any sector.
         self._set_unnoticed(self._unnoticed | cells)
 
     def unreadable(self, cells: Flags) -> None:
