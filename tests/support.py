@@ -106,6 +106,32 @@ def crash(array, seed=0):
     array.close()
 
 
+def interrupted_at(line, call):
+    """Raise KeyboardInterrupt at the nth line of nestraid that the call runs. Return whether it got so far."""
+    lines = 0
+
+    def trace(frame, event, _argument):
+        nonlocal lines
+        if "nestraid" not in frame.f_globals.get("__name__", ""):
+            return None
+        # Python looks for signals between statements, but not between a `with` block's end and its exit.
+        at_exit = event == "line" and frame.f_lineno in seen.setdefault(id(frame), set())
+        seen.setdefault(id(frame), set()).add(frame.f_lineno)
+        if event == "line" and not at_exit and (lines := lines + 1) == line:
+            raise KeyboardInterrupt
+        return trace
+
+    seen = {}
+    sys.settrace(trace)
+    try:
+        call()
+    except KeyboardInterrupt:
+        return True
+    finally:
+        sys.settrace(None)
+    return False
+
+
 def reopened(array, **options):
     array.close()
     return Array.open(array.path, **{"environment": stepped(), **options})

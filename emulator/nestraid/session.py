@@ -55,14 +55,15 @@ def _interruptible(method: Callable[Concatenate["Session", P], T]) -> Callable[C
     @functools.wraps(method)
     def guarded(session: "Session", /, *args: P.args, **kwargs: P.kwargs) -> T:
         held = session.engine.locks.own()
-        session.calls.append(None)
+        call = object()
         try:
+            session.calls.add(call)
             return method(session, *args, **kwargs)
         except BaseException:
             session.engine.locks.release_own(held)
             raise
         finally:
-            session.calls.pop()
+            session.calls.discard(call)
 
     return guarded
 
@@ -85,7 +86,7 @@ class Session(Backend):
         """
         super().__init__(path)
         self.board, self._assembly, self._serving = board, assembly, False
-        self.calls: list[None] = []
+        self.calls: set[object] = set()
         """An entry for each call of upkeep that is under way."""
         config, record = assembly.config, assembly.record
         with contextlib.ExitStack() as stack:

@@ -18,6 +18,7 @@ from support import (
     assert_sound,
     fill,
     general_only,
+    interrupted_at,
     kernel_mount,
     noise,
     put,
@@ -54,32 +55,6 @@ with Array.open(sys.argv[1]) as array:  # While the child lives, and has the des
 def test_a_forked_child_cannot_use_the_array_or_keep_it_locked(scratch):
     result = subprocess.run([sys.executable, "-c", FORK, scratch], capture_output=True, text=True, timeout=200)
     assert result.stdout == "True\n" * 8 + "0 b'parent' optimal\n", result.stderr
-
-
-def interrupted_at(line, call):
-    """Raise KeyboardInterrupt at the nth line of nestraid that the call runs. Return whether it got so far."""
-    lines = 0
-
-    def trace(frame, event, _argument):
-        nonlocal lines
-        if "nestraid" not in frame.f_globals.get("__name__", ""):
-            return None
-        # Python looks for signals between statements, but not between a `with` block's end and its exit.
-        at_exit = event == "line" and frame.f_lineno in seen.setdefault(id(frame), set())
-        seen.setdefault(id(frame), set()).add(frame.f_lineno)
-        if event == "line" and not at_exit and (lines := lines + 1) == line:
-            raise KeyboardInterrupt
-        return trace
-
-    seen = {}
-    sys.settrace(trace)
-    try:
-        call()
-    except KeyboardInterrupt:
-        return True
-    finally:
-        sys.settrace(None)
-    return False
 
 
 @pytest.mark.parametrize(("consistency", "compiled"), [("bitmap", True), ("bitmap", False), ("journal", False)])

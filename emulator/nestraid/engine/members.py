@@ -280,8 +280,7 @@ class Members(StateOwner):
                 if self.record.recoding == recoding:
                     self.commit()  # No disk may be written before this stands on all of them.
                 else:
-                    for name in names:
-                        self.held[name].drop(0, self.config.disk_size)
+                    self.held.update({name: Held() for name in names})  # A `put` may have been cut short.
                     self._wire(names)
                     self._become(dataclasses.replace(self.state, recoding=before.recoding), Lag.UNTIL_WRITE)
                 raise

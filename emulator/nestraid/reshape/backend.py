@@ -27,6 +27,18 @@ from nestraid.upkeep.scrub import ScrubReport
 from nestraid.upkeep.status import Status
 
 
+@contextlib.contextmanager
+def leaving_nothing_held(*halves: Session) -> Iterator[None]:
+    """Have an exception, wherever it strikes, leave no stripe held that the block has taken."""
+    held = [(half.engine.locks, half.engine.locks.own()) for half in halves]
+    try:
+        yield
+    except BaseException:
+        for locks, before in held:
+            locks.release_own(before)
+        raise
+
+
 class BothHalves(Backend):
     """It goes on working once the old half is gone, for the calls that were under way then."""
 
@@ -50,13 +62,15 @@ class BothHalves(Backend):
     @contextlib.contextmanager
     def _halves(self) -> Iterator[list[Session]]:
         """Yield the old half, if it still serves, and the new. The old one is not closed meanwhile."""
-        with self._old_lock:
-            halves = [self.old, self.new] if self._has_old else [self.new]
-            halves[0].calls.append(None)
+        call = object()
         try:
-            yield halves
+            with self._old_lock:
+                halves = [self.old, self.new] if self._has_old else [self.new]
+                self.old.calls.update([call] * self._has_old)
+            with leaving_nothing_held(self.old, self.new):
+                yield halves
         finally:
-            halves[0].calls.pop()
+            self.old.calls.discard(call)
 
     def _part_with_old(self) -> bool:
         """Once all is moved, let no more calls into the old half. Return whether the last has left it."""
@@ -228,7 +242,8 @@ class BothHalves(Backend):
         return self.new.faults()
 
     def clear_fault(self, fault_id: int | None) -> None:
-        self.new.clear_fault(fault_id)
+        with self._halves():
+            self.new.clear_fault(fault_id)
 
     def define_domain(self, name: str, nodes: Sequence[str]) -> None:
         self.new.define_domain(name, nodes)

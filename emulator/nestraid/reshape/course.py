@@ -15,7 +15,7 @@ from nestraid.meta.config import Config
 from nestraid.meta.found import scan
 from nestraid.meta.superblock import Reshape
 from nestraid.ranges import FOREVER
-from nestraid.reshape.backend import BothHalves
+from nestraid.reshape.backend import BothHalves, leaving_nothing_held
 from nestraid.reshape.mover import holds_only_zeros, mark_of, wipe_unused
 from nestraid.reshape.target import Geometry, ReshapeReport, Wish, first_record
 from nestraid.session import Session
@@ -49,7 +49,7 @@ class Reshaping(BothHalves):
         """Bring both halves into step with the new one's record, before any step."""
         old, new, mark = self.old.engine, self.new.engine, self._mark
         self.size = mark.size
-        with new.quiet(), old.quiet(), old.changing():
+        with leaving_nothing_held(self.old, self.new), new.quiet(), old.quiet(), old.changing():
             if not old.members.state.reshape:
                 old.members.set_reshape(Reshape("old", new.config.array_id, mark.size))
                 old.marks.clear_all()  # The copy itself marks nothing, so a crash will find nothing in doubt.
@@ -116,13 +116,12 @@ class Reshaping(BothHalves):
             if self._closing.is_set():
                 raise self._closed()
             try:
-                if not self._taken_up:
-                    self.take_up()
-                if not self.mover.step(wait):
-                    self._end(wait)
+                with leaving_nothing_held(self.old, self.new):
+                    if not self._taken_up:
+                        self.take_up()
+                    if not self._has_old or not self.mover.step(wait):
+                        self._end(wait)
             except BaseException as error:
-                for half in (self.old, self.new):
-                    half.engine.locks.release_own()
                 self.mover.fence.lift()
                 if isinstance(error, NestraidError | OSError) and not isinstance(error, PowerCut):
                     raise self._pause(describe(error)) from error
@@ -194,8 +193,8 @@ def _refuse_cutting_data(old: Session, new: Config, wish: Wish) -> None:
 def begin(old: Session, config: Config, wish: Wish, policy: Policy, swap: Swap) -> Reshaping:
     """Make the new half, and put both behind the array."""
     members, board, path, environment = old.engine.members, old.board, old.path, old.engine.environment
-    refuse_unfit(old, config, wish)
-    with contextlib.ExitStack() as undo:
+    with leaving_nothing_held(old), contextlib.ExitStack() as undo:
+        refuse_unfit(old, config, wish)
         with old.engine.changing():
             files.name_all(members.disks)
             made = files.create_beside(path, config, first_record(members, config, board.dropouts()))
@@ -210,6 +209,7 @@ def begin(old: Session, config: Config, wish: Wish, policy: Policy, swap: Swap) 
         reshaping = Reshaping(old, new, swap)
         reshaping.mover.pace.policy = policy
         undo.callback(swap, old)
+        undo.callback(reshaping.mover.fence.lift)
         with reshaping.mover.fence.around(config.size, FOREVER):
             swap(reshaping)
             _refuse_cutting_data(old, config, wish)  # Again, now that no write can come between.
@@ -220,6 +220,7 @@ def begin(old: Session, config: Config, wish: Wish, policy: Policy, swap: Swap) 
         reshaping.take_up()
         environment.emit("reshape-started", from_layout=old.layout, layout=new.layout, size=new.size)
     finally:
+        reshaping.mover.fence.lift()
         reshaping.start()
     return reshaping
 
