@@ -9,10 +9,14 @@ A front is imported only when it is used: that compiles its loop, and the rest a
 import abc
 import contextlib
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from nestraid import Array, NestraidError, UsageError
 from nestraid.errors import choose
 from nestraid_bench.unbounded.code import Bytes
+
+if TYPE_CHECKING:
+    from nestraid.front.crew import Crew
 
 THREADS, MOST_THREADS = 8, 128
 
@@ -34,6 +38,11 @@ class Through:
     @property
     def flags(self) -> str:
         return f" --through {self.front} --threads {self.threads}"
+
+
+def keep_listening(crew: "Crew", threads: int) -> None:
+    """Left to itself, a front serves small requests with few threads. On two cores none would ever meet another."""
+    crew._roster.for_small = crew._roster.for_large = threads
 
 
 class Front(abc.ABC):

@@ -18,7 +18,7 @@ import trio
 from nestraid import Array
 from nestraid_bench.unbounded import mount_user
 from nestraid_bench.unbounded.code import Bytes
-from nestraid_bench.unbounded.fronts import Front
+from nestraid_bench.unbounded.fronts import Front, keep_listening
 from nestraid_bench.unbounded.mount_user import Call
 from nestraid_fuse.channel import WAKE_SIGNAL, Channel, open_device
 from nestraid_fuse.filesystem import DiskFileSystem
@@ -46,7 +46,7 @@ def mount_front(directory: Path, threads: int) -> Iterator["MountFront"]:
 class MountFront(Front):
     def __init__(self, mountpoint: Path, lines: list[Connection]) -> None:
         """Each of the `lines` leads to a thread of the child."""
-        self._mountpoint = mountpoint
+        self._mountpoint, self._threads = mountpoint, len(lines)
         self._idle: queue.SimpleQueue[Connection] = queue.SimpleQueue()
         for line in lines:
             self._idle.put(line)
@@ -56,7 +56,7 @@ class MountFront(Front):
         with contextlib.ExitStack() as stack:  # Its steps run from the last to the first.
             device = open_device(self._mountpoint, ["default_permissions", f"subtype={_SUBTYPE}"])
             stack.callback(detach, self._mountpoint, lazy=True)
-            channel = Channel(array, device)
+            keep_listening(channel := Channel(array, device), self._threads)
             stack.callback(_close, channel, device)
             pyfuse3.init(DiskFileSystem(array, page_cache=False), f"/dev/fd/{channel.file_system_end}", set())
             stack.callback(pyfuse3.close, unmount=False)

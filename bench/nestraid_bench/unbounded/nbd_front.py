@@ -12,7 +12,7 @@ from nestraid.devices.nbdwire import Command
 from nestraid.nbd.connection import Connection
 from nestraid.nbd.server import on_unix_socket
 from nestraid_bench.unbounded.code import Bytes
-from nestraid_bench.unbounded.fronts import Front
+from nestraid_bench.unbounded.fronts import Front, keep_listening
 
 _PATIENCE_SECONDS = 600.0
 """Of the NBD client. The watchdog comes first, and says more."""
@@ -21,15 +21,16 @@ _PATIENCE_SECONDS = 600.0
 class NbdFront(Front):
     """All threads share one connection."""
 
-    def __init__(self, directory: Path) -> None:
-        self._path = directory / "nbd.sock"
+    def __init__(self, directory: Path, threads: int) -> None:
+        self._path, self._threads = directory / "nbd.sock", threads
         self._client: nbdclient.Connection
 
     @contextlib.contextmanager
     def serving(self, array: Array) -> Iterator[None]:
         def attend(listener: socket.socket) -> None:
             with listener.accept()[0] as stream:
-                Connection(array, stream, read_only=False).serve()
+                keep_listening(connection := Connection(array, stream, read_only=False), self._threads)
+                connection.serve()
 
         with on_unix_socket(self._path) as (listener, _):
             server = threading.Thread(target=attend, args=[listener], daemon=True)

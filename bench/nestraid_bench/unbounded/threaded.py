@@ -82,7 +82,7 @@ class ThreadedSubject(Subject):
         else:
             from nestraid_bench.unbounded.nbd_front import NbdFront
 
-            self._front = NbdFront(directory)
+            self._front = NbdFront(directory, through.threads)
         self._resources.push(self._serving)
 
     def _note(self, event: dict[str, Any]) -> None:
