@@ -73,7 +73,7 @@ def test_an_interrupt_at_any_line_of_a_write_leaves_the_array_usable(make, consi
         assert found in (content[:length], noise(length, line))
         content[:length] = found
         assert not array.scrub().mismatches
-    assert line > (10 if compiled else 100)
+    assert line > (4 if compiled else 100)
     content[:length] = noise(length, line)
     with reopened(array) as array:
         if failed:

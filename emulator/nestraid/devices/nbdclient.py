@@ -140,7 +140,7 @@ class Connection:
 
     def __init__(self, stream: socket.socket, timeout_seconds: float) -> None:
         self._stream, self._timeout_seconds = stream, timeout_seconds
-        self._sending, self._mutex = threading.Lock(), threading.Lock()
+        self._sending, self._mutex = threading.RLock(), threading.Lock()
         self._cookies = itertools.count(1)
         self._in_flight: dict[int, _Request] = {}
         """By cookie, the oldest first."""

@@ -24,8 +24,8 @@ from nestraid.engine.compiled.records import (
     Workspace,
     scratch_pitch,
 )
-from nestraid.engine.helpers import Helpers
 from nestraid.engine.members import Members
+from nestraid.engine.threads import Helpers
 from nestraid.plan.program import Program, Transfer
 from nestraid.ranges import Ranges
 from nestraid_kernels import active_isa
@@ -145,8 +145,8 @@ class Executor:
         if half < _PROGRAMS_WORTH_A_THREAD or not self._shares_streams:
             return self._stream(programs, start, step)
         parts = (programs[:half], start), (programs[half:], start + half * step)
-        futures = self._helpers.run([functools.partial(self._stream, *part, step) for part in parts])
-        first, second = (future.result() for future in futures)
+        tasks = self._helpers.run([functools.partial(self._stream, *part, step) for part in parts])
+        first, second = (task.result() for task in tasks)
         return first + second if first == half else first
 
     def _stream(self, programs: list[Program], start: int, step: int) -> int:

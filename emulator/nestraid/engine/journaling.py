@@ -16,18 +16,16 @@ import operator
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
 from dataclasses import dataclass
 
 from nestraid.devices.device import DiskError, write_bytes
 from nestraid.devices.disk import Disk
-from nestraid.engine.helpers import Helpers
 from nestraid.engine.members import Members
+from nestraid.engine.threads import Helpers, Task
 from nestraid.meta import journal
 from nestraid.meta.config import JOURNAL_OFFSET
 from nestraid.state.damagemap import ByBand
 
-_SEALS = 2
 _MOST_THREADS = 16
 _WORTH_A_THREAD_SECONDS = 100e-6
 
@@ -52,7 +50,7 @@ class Write:
 class Journal:
     def __init__(self, members: Members) -> None:
         self._members = members
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
         self.queue: list[Write] = []
         self.batch: list[Write] = []
@@ -126,7 +124,7 @@ class Journal:
             return False
         for name, entry in entries.items():
             self._heads[name] = self._heads.get(name, 0) + len(entry)
-        for name in list(entries)[:_SEALS]:
+        for name in entries:
             with contextlib.suppress(DiskError, OSError):  # A seal is only a second line of defence.
                 seal = journal.seal(self._epoch, self._sequence)
                 write_bytes(members.disks[name].file, JOURNAL_OFFSET + self._heads[name], seal)
@@ -154,9 +152,9 @@ class Journal:
         slow = self._append_seconds > _WORTH_A_THREAD_SECONDS and members.environment.background
         if not slow or any(members.disks[name].volatile for name in entries):  # A power cut counts the writes.
             return all(members.attempt(name, appender) for name, appender in appenders.items())
-        futures = self._helpers.run([functools.partial(appenders[name], members.disks[name]) for name in entries])
-        outcomes = zip(entries, futures, strict=True)
-        return all(members.attempt(name, functools.partial(_outcome, future)) for name, future in outcomes)
+        tasks = self._helpers.run([functools.partial(appenders[name], members.disks[name]) for name in entries])
+        outcomes = zip(entries, tasks, strict=True)
+        return all(members.attempt(name, functools.partial(_outcome, task)) for name, task in outcomes)
 
     def _appender(self, name: str, entry: bytes) -> Callable[[Disk], None]:
         offset = JOURNAL_OFFSET + self._heads.get(name, 0)
@@ -169,5 +167,5 @@ class Journal:
         return append
 
 
-def _outcome(future: Future[None], _: Disk) -> None:
-    future.result()
+def _outcome(task: Task[None], _: Disk) -> None:
+    task.result()

@@ -40,7 +40,7 @@ class StripeLocks:
     """
 
     def __init__(self, on_granted: Callable[[], None] = lambda: None) -> None:
-        self._mutex = threading.Lock()
+        self._mutex = threading.RLock()  # After a wait, a plain lock is taken again in a way that Ctrl-C can break.
         self._changed = threading.Condition(self._mutex)
         self._claims: list[Claim] = []
         self._waiters = 0

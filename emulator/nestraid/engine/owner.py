@@ -14,6 +14,7 @@ from typing import Protocol
 from nestraid.devices.disk import Disk
 from nestraid.engine.rack import Rack
 from nestraid.engine.recorder import Recorder
+from nestraid.engine.threads import Bell
 from nestraid.environment import Environment
 from nestraid.errors import DataLoss, NestraidError
 from nestraid.meta.config import Config
@@ -62,7 +63,7 @@ class StateOwner(Rack, abc.ABC):
         self.epoch_pins: dict[object, int] = {}
         """The logged writes on their way into place, each with its entry's number. A commit keeps those."""
         self._shunned: frozenset[int] = frozenset()
-        self.wake = threading.Event()
+        self.wake = Bell()
         """Set when a change may have made work for a spare or a rebuild."""
         self.on_new_disks: Callable[[], None] = lambda: None
         """Called when slots have other files, before these are written."""

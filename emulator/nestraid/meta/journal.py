@@ -5,7 +5,7 @@ complete. The last is replayed if every one of its disks that is still there has
 stripe is new throughout. Otherwise no disk was written in place, and it is old throughout.
 
 A disk can also lack an entry because it is a copy taken earlier, or its log is damaged. So before
-the first write in place, a *seal* follows the entry on two disks. A sealed write is always replayed.
+the first write in place, a *seal* follows the entry on each disk. A sealed write is always replayed.
 
 A log counts only under the epoch in the array's record. Every commit flushes the disks and starts
 a new epoch, which empties all logs at once.

@@ -19,7 +19,7 @@ class Fence:
     """Each side waits only for those that came before it, so neither can starve the other."""
 
     def __init__(self) -> None:
-        self._mutex = threading.Lock()
+        self._mutex = threading.RLock()
         self._writes: dict[int, _Claim] = {}
         """By thread. Should an interrupt leave one behind, that thread's next call ends it."""
         self._window: _Claim | None = None
