@@ -415,6 +415,17 @@ def test_what_the_returning_disk_missed_stays_unverified_until_it_is_accepted(ma
         assert_sound(array, content)
 
 
+def test_a_crash_during_a_dropout_opens_so_that_the_dropout_can_end(make):
+    array = make("5:4")
+    content = fill(array)
+    array.inject("1", "dropout")
+    put(array, content, CHUNK, 512)
+    array.flush()
+    with killed(array) as array:
+        array.clear_fault()
+        assert (lost_of(array, content), array.status().unverified_bytes) == ([(CHUNK, 512)], 512)
+
+
 def test_with_every_file_there_the_refusal_asks_for_none(make):
     array = make("5:4")
     content = fill(array)

@@ -84,8 +84,10 @@ class StripeLocks:
             if compiled:
                 compiled.enter(start, end, exclusive, claim.ticket)
                 self._on_granted()
-        except BaseException:
+        except BaseException as error:
             self.release(claim)
+            if isinstance(error, RuntimeError) and error.__context__:  # An interrupt within `wait`.
+                raise error.__context__ from None
             raise
         return claim
 

@@ -120,7 +120,9 @@ class Resync:
         known, risky, culprits = members.damage.with_absent(members.damage.absent - returning), Ranges(), set[int]()
         for island, area in torn.items():
             for start, end, damage in known.segments(area, {}):
-                erased = damage.erased.intersection(island.bands)
+                erased = (
+                    damage.erased.intersection(island.bands) - returning
+                )  # A dropout ends only once it is open.
                 if any(
                     recover(stripe, erased).lost_cells
                     != recover(stripe, erased, frozenset(island.bands)).lost_cells

@@ -127,13 +127,16 @@ class Returns:
 
     @keeping_connections()
     def _salvage(self, name: str) -> None:
-        members = self._members
+        members, missing = self._members, False
         for former in members.slot(name).formers:
             slot = Slot(former.media, "failed", former.left, former.left_generation, stamp=former.stamp)
             with self._file_of(name, slot) as offer:
-                if not offer or judge(self._config, members.record, slot, offer[1]) is not Verdict.TRUE:
-                    raise NestraidError(f"the file that disk {name} had before it was replaced is gone or changed")
-                salvage(self._engine, name, former.media, offer[0])
+                if offer and judge(self._config, members.record, slot, offer[1]) is Verdict.TRUE:
+                    salvage(self._engine, name, former.media, offer[0])
+                else:
+                    missing = True
+        if missing:
+            raise NestraidError(f"a file that disk {name} had before it was replaced is gone or changed")
 
     def catch_up(self) -> None:
         """Give the disks in service what is held for them, and compare what is torn."""
