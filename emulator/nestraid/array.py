@@ -239,12 +239,13 @@ class Array:
 
     def write(self, offset: int, data: Buffer) -> None:
         """Write `data`, which must not change during the call. It is durable after `flush`."""
-        if self._bypass(FRONT_WRITE, offset, data):
+        if not self._recording and self._bypass(FRONT_WRITE, offset, data):
             return
         memory, offset = as_bytes(data), operator.index(offset)
         if recording := self._recording:
             self._session.check_range(offset, len(memory))
-            recording.change(offset, len(memory), memory, lambda: self._session.write(offset, memory))
+            if not recording.try_write(self._session.engine.compiled, offset, memory):
+                recording.change(offset, len(memory), memory, lambda: self._session.write(offset, memory))
             return
         self._on_backend(self._write, offset, memory)
         if recording := self._recording:  # It has begun meanwhile, and may have copied the range before this.
@@ -310,9 +311,12 @@ class Array:
     def stop_recording(self) -> None:
         """End the recording, as closing the array does too."""
         with self._close_lock:
-            recording, self._recording = self._current_recording(), None
-            self._session.engine.undivert(_RECORDING)
-            recording.end()
+            recording = self._current_recording()
+            try:
+                recording.end()  # First, or a write could pass unlogged before a later one that is logged.
+            finally:
+                self._recording = None
+                self._session.engine.undivert(_RECORDING)
             recording.check()
 
     def _current_recording(self) -> Recording:

@@ -124,8 +124,9 @@ def distinct_cases(source: Source, settings: Settings, report: Report, progress:
         raise UsageError(f"the array has {len(disks)} disks, so it can lose from 0 to {len(disks) - 1}")
     for point in points(source.log):
         states = draw_states(point, settings.samples, settings.sector_bytes, settings.seed, disks, settings.lose)
+        new = max(0, point.pending[-1].number - writes_done) if point.pending else 0
         for number, state in enumerate(states, 1):
-            done = _STEPS_OF_A_WRITE * writes_done + _STEPS_OF_A_WRITE * point.new * number // len(states)
+            done = _STEPS_OF_A_WRITE * writes_done + _STEPS_OF_A_WRITE * new * number // len(states)
             progress(done, _STEPS_OF_A_WRITE * source.log.writes)
             if (key := (case := Case(point, state, state.content(point))).key) in seen:
                 report.skipped_states += 1
@@ -133,7 +134,7 @@ def distinct_cases(source: Source, settings: Settings, report: Report, progress:
             seen.add(key)
             report.states += 1
             yield case
-        writes_done += point.new
+        writes_done += new
 
 
 def run(

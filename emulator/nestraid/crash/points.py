@@ -51,7 +51,7 @@ class Point(NamedTuple):
     durable: Content
     pending: tuple[Write, ...]
     new: int
-    """How many of the pending writes, at their end, were not yet pending at the point before."""
+    """How many of the pending writes, at their end, were not yet pending at the point before, under this mark."""
     mark: str
     """The last one that is durable; empty if none is."""
     all_land: bool
@@ -112,7 +112,7 @@ def points(log: WriteLog, fingerprinted: bool = True) -> Iterator[Point]:
         elif entry.kind is Kind.START:
             durable.take_as_start()
         while waiting_marks and (log.header.disks or not pending or pending[0].logged_by > waiting_marks[0].end):
-            mark = mark_name(log, waiting_marks.popleft())
+            mark, new = mark_name(log, waiting_marks.popleft()), len(pending)
     yield point(all_land=False)
 
 

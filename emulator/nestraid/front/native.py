@@ -1,18 +1,13 @@
 """The part of a front's compiled loop that is the same for each: trying a request, and sizing the crew."""
 
-import ctypes
-import errno
 import time
 
-from nestraid.engine.compiled import claims
-from nestraid.engine.compiled.memory import INT, LONG, address_of, c_function, call, jitable, last_errno, record_at
-from nestraid.engine.compiled.program import vector_at
-from nestraid.engine.compiled.records import DECLINED, DONE, FRONT_WRITE, RECORDED_WRITE, Record, record
+from nestraid.engine.compiled.memory import INT, LONG, c_function, call, jitable, record_at
+from nestraid.engine.compiled.records import DECLINED, DONE, FRONT_WRITE, Record, record
 from nestraid.front import records
 from nestraid.front.records import Hand, Roster
-from nestraid.writelog import logfile
 from nestraid.writelog import tap as tap_module
-from nestraid.writelog.tap import Frame, Tap
+from nestraid.writelog.tap import Tap
 
 SOURCES = (__file__, records.__file__, tap_module.__file__)
 """What a loop's compiled code depends on."""
@@ -24,8 +19,6 @@ _SPARE_BYTES = 2048
 """So far before the payload lies memory that no header uses."""
 
 _clock_gettime = c_function("clock_gettime", INT, INT, LONG)
-_LOGGED_WRITE, _FRAME_BYTES, _SUM_BYTES = int(logfile.Kind.WRITE), ctypes.sizeof(Frame), Frame.sum.size
-_writev = c_function("writev", LONG, INT, LONG, INT)
 _getrusage = c_function("getrusage", INT, INT, LONG)
 
 
@@ -54,7 +47,7 @@ class _Usage(Record):
 
 
 hand_at, roster_at = record_at(Hand), record_at(Roster)
-_time_at, _usage_at, _tap_at, _frame_at = record_at(_Time), record_at(_Usage), record_at(Tap), record_at(Frame)
+_time_at, _usage_at, _tap_at = record_at(_Time), record_at(_Usage), record_at(Tap)
 
 
 @jitable
@@ -84,19 +77,6 @@ def _wish(hand: Hand, length: int, nanoseconds: int) -> int:
 
 
 @jitable
-def _log_write(hand: Hand, tap: Tap, offset: int, length: int) -> None:
-    vectors, frame = hand.payload - _SPARE_BYTES, _frame_at(hand.payload - _SPARE_BYTES // 2, 0)
-    frame.kind, frame.device, frame.offset, frame.length = _LOGGED_WRITE, 0, offset, length
-    of_fields = call(tap.crc32, (0, address_of(frame) + _SUM_BYTES, _FRAME_BYTES - _SUM_BYTES))
-    frame.sum = call(tap.crc32, (of_fields, hand.payload, length))
-    vector_at(vectors, 0).base, vector_at(vectors, 0).length = address_of(frame), _FRAME_BYTES
-    vector_at(vectors, 1).base, vector_at(vectors, 1).length = hand.payload, length
-    done = _writev(tap.fd, vectors, 2)
-    if done != _FRAME_BYTES + length:
-        tap.error = last_errno() if done < 0 else errno.ENOSPC
-
-
-@jitable
 def _serve(hand: Hand, kind: int, offset: int, length: int) -> int:
     return call(
         roster_at(hand.roster, 0).serve, (hand.exchange, hand.workspace, kind, offset, length, hand.payload)
@@ -105,22 +85,7 @@ def _serve(hand: Hand, kind: int, offset: int, length: int) -> int:
 
 @jitable
 def _serve_recorded(hand: Hand, offset: int, length: int) -> int:
-    """Write and log, with the range held as `Recording.change` holds it."""
-    tap = _tap_at(hand.tap, 0)
-    shared = claims.exchange_at(tap.claims, 0)
-    if tap.error or offset < 0 or length > tap.size - offset:
-        return DECLINED
-    claims.lock(shared.mutex)
-    ticket = claims.claim_for_request(shared, offset, offset + length, 1)
-    is_open = ticket != 0 and shared.allowed != 0
-    claims.unlock(shared.mutex)
-    status = _serve(hand, RECORDED_WRITE, offset, length) if is_open else DECLINED
-    if status == DONE:
-        _log_write(hand, tap, offset, length)
-    claims.lock(shared.mutex)
-    claims.leave(shared, ticket)
-    claims.unlock(shared.mutex)
-    return status
+    return call(_tap_at(hand.tap, 0).write, (hand.tap, hand.exchange, hand.workspace, offset, length, hand.payload))
 
 
 @jitable

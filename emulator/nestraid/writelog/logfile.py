@@ -4,7 +4,6 @@ import enum
 import os
 import struct
 import threading
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -17,11 +16,12 @@ from nestraid.errors import NestraidError, NewerFormat, UsageError
 VERSION = 1
 LONGEST_MARK = 4096
 _MAGIC = b"NRWRITES"
-_PREAMBLE = struct.Struct("<8sIII")  # Magic, version, length of the header, its CRC-32.
+_PREAMBLE = struct.Struct("<8sIII")  # Magic, version, length of the header, its CRC32C.
 _FIELDS = struct.Struct("<HHQQ")  # Kind, device, offset, length.
 _SUM_BYTES = 4
 _FRAME_BYTES = _SUM_BYTES + _FIELDS.size
 _LONGEST_HEADER = 16 << 20
+_LARGEST_DEVICE = (1 << 63) - 1
 _PIECE = 1 << 18
 
 
@@ -74,6 +74,12 @@ class Entry(NamedTuple):
         return self.position + self.length * (self.kind in _WITH_BYTES)
 
 
+def _crc32c(data: memoryview | bytes, crc: int = 0) -> int:
+    from nestraid.writelog import checksum  # It loads numba.
+
+    return checksum.crc32c(data, crc)
+
+
 class LogWriter:
     """Each entry is with the host when `append` returns, so a process that is killed loses none.
 
@@ -90,18 +96,18 @@ class LogWriter:
             ) from None
         try:
             body = jsontext.encode(header)
-            self._put(_PREAMBLE.pack(_MAGIC, VERSION, len(body), zlib.crc32(body)), memoryview(body))
+            self._put(_PREAMBLE.pack(_MAGIC, VERSION, len(body), _crc32c(body)), memoryview(body))
         except BaseException:
             self.discard()
             raise
 
     def append(self, kind: Kind, offset: int = 0, data: memoryview | bytes = b"", device: int = 0) -> None:
         fields = _FIELDS.pack(kind, device, offset, len(data))
-        self._put(zlib.crc32(data, zlib.crc32(fields)).to_bytes(_SUM_BYTES, "little") + fields, data)
+        self._put(_crc32c(data, _crc32c(fields)).to_bytes(_SUM_BYTES, "little") + fields, data)
 
     def append_trim(self, offset: int, length: int) -> None:
         fields = _FIELDS.pack(Kind.TRIM, 0, offset, length)
-        self._put(zlib.crc32(fields).to_bytes(_SUM_BYTES, "little") + fields, b"")
+        self._put(_crc32c(fields).to_bytes(_SUM_BYTES, "little") + fields, b"")
 
     def _put(self, frame: bytes, data: memoryview | bytes) -> None:
         with self._lock:
@@ -177,36 +183,47 @@ class WriteLog:
         if version > VERSION:
             raise NewerFormat(str(self.path), version, VERSION)
         body = os.pread(self._fd, min(length, _LONGEST_HEADER), _PREAMBLE.size)
-        if zlib.crc32(body) != checksum:
+        if _crc32c(body) != checksum:
             raise damaged
         try:
-            return jsontext.decode(body, Header), _PREAMBLE.size + length
+            header = jsontext.decode(body, Header)
         except msgspec.DecodeError:
             raise damaged from None
+        if not (version and 0 < header.size <= _LARGEST_DEVICE and header.layout.isprintable()):
+            raise damaged
+        return header, _PREAMBLE.size + length
 
     def _find_end(self) -> None:
         started = False
         for entry in _entries(self._fd, self._start, self._file_bytes):
-            if not self._is_sound(entry):
+            if self.complete or not self._makes_sense(entry, started) or not self._has_its_sum(entry):
                 break
             self._end = entry.end
             self.writes += entry.kind in _WITH_RANGE and entry.kind is not Kind.CONTENT
             started, self.complete = started or entry.kind is Kind.START, entry.kind is Kind.END
+        self.complete &= not self.bytes_left_out
         if not started:
             raise NestraidError(f"{self.path} is damaged or cut short within the starting content; record again")
 
-    def _is_sound(self, entry: Entry) -> bool:
-        if entry.kind in _WITH_RANGE and entry.offset + entry.length > self.header.size:
+    def _makes_sense(self, entry: Entry, started: bool) -> bool:
+        """Return whether a recording could have made this entry here."""
+        kind, disks = entry.kind, self.header.disks
+        if kind is not Kind.CONTENT and started == (kind is Kind.START):
             return False
-        if entry.device >= max(1, len(self.header.disks)) or (
-            entry.kind is Kind.MARK and entry.length > LONGEST_MARK
-        ):
+        if entry.device >= max(1, len(disks)) or (kind is Kind.DURABLE_WRITE and not disks):
             return False
+        if kind is Kind.MARK:
+            return 0 < entry.length <= LONGEST_MARK and 0 not in self.read(entry.position, entry.length)
+        if kind is Kind.FLUSH:
+            return entry.offset <= entry.position - _FRAME_BYTES
+        return kind not in _WITH_RANGE or entry.offset + entry.length <= self.header.size
+
+    def _has_its_sum(self, entry: Entry) -> bool:
         start, end = entry.position - _FRAME_BYTES, entry.end
         first = memoryview(self.read(start, min(_PIECE, end - start)))
-        checksum = zlib.crc32(first[_SUM_BYTES:])
+        checksum = _crc32c(first[_SUM_BYTES:])
         for at in range(start + _PIECE, end, _PIECE):
-            checksum = zlib.crc32(self.read(at, min(_PIECE, end - at)), checksum)
+            checksum = _crc32c(self.read(at, min(_PIECE, end - at)), checksum)
         return checksum == int.from_bytes(first[:_SUM_BYTES], "little")
 
 

@@ -4,8 +4,9 @@ The log must tell the array's true content, whatever happens to a request:
 
 - A write is logged after the array has taken it, and before its caller hears of that. Its range is held
   meanwhile, so writes that overlap stand in the log in the order in which they took effect.
-- A large write is logged by another thread while the array takes it, which hides most of the time. A flush waits
-  for such writes, so that it vouches for none that the array has yet to take.
+- Compiled code does both for the writes that it can (`native`). Of the others, a large one is logged by another
+  thread while the array takes it, since the append costs as much as the write. A flush waits for such writes, so
+  that it vouches for none that the array has yet to take, or has refused.
 - A write that fails may have changed some of its range. What the array then holds there is logged in its place.
 - A flush vouches only for the writes that had been answered when it was asked for. Its entry says which those are.
 - After a power cut, the ranges that were not flushed are read again and logged.
@@ -19,18 +20,23 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nestraid.backend import Backend
 from nestraid.devices.device import Bytes
+from nestraid.engine.compiled.records import DONE
 from nestraid.engine.locks import StripeLocks
 from nestraid.environment import Environment, log
 from nestraid.errors import DataLoss, NestraidError, PowerCut, UsageError, describe
 from nestraid.meta.config import Config
 from nestraid.ranges import FOREVER, Ranges
 from nestraid.writelog.logfile import LONGEST_MARK, Header, Kind, LogWriter
-from nestraid.writelog.tap import Tap, crc32_address
+from nestraid.writelog.tap import Tap
+
+if TYPE_CHECKING:
+    from nestraid.engine.compiled_path import CompiledPath
 
 _PIECE = 4 << 20
 _BLOCK = 4096
@@ -44,7 +50,9 @@ class Recording:
         self, path: Path, config: Config, environment: Environment, backend: Callable[[], Backend]
     ) -> None:
         """`backend` gives the array as it is now, which is another after a power cut."""
-        from nestraid.engine.shared_claims import SharedClaims  # It loads numba.
+        from nestraid.engine.compiled import entries  # These load numba.
+        from nestraid.engine.shared_claims import SharedClaims
+        from nestraid.writelog import checksum, native
 
         geometry = config.layout, config.disk_size, config.chunk, config.consistency, bool(config.sums_offset)
         self.path, self._size, self._environment, self._backend = path, config.size, environment, backend
@@ -58,7 +66,15 @@ class Recording:
         self._ended = False
         self._shared = SharedClaims()
         self._locks.share_with(self._shared)
-        self.tap = Tap(claims=self._shared.address, fd=self._log.fd, size=self._size, crc32=crc32_address())
+        self.tap = Tap(
+            claims=self._shared.address,
+            fd=self._log.fd,
+            size=self._size,
+            write=native.write.address,
+            serve=entries.serve.address,
+            crc_kernel=checksum.KERNEL,
+        )
+        self._write_natively, self._locate = native.write.call, entries.locate.call
         self._trouble = ""
         """Why it has ended early."""
 
@@ -74,7 +90,7 @@ class Recording:
                 self._log.append(Kind.CONTENT, offset + start, piece[start:end].data)
             offset += len(piece)
         self._log.append(Kind.START)
-        self._shared.exchange.allowed = bool(self.tap.crc32)
+        self._shared.exchange.allowed = True
         self._powered_at = self._log.length
 
     def discard(self) -> None:
@@ -82,36 +98,48 @@ class Recording:
         self._ended = True
         self._log.discard()
 
+    def try_write(self, compiled: "CompiledPath", offset: int, data: Bytes) -> bool:
+        """Try a write and its entry in compiled code. If that fails, it has to be made again, by `change`."""
+        exchange, workspace = compiled.addresses()
+        if not exchange or len(data) >= _LARGE_WRITE or not (address := self._locate(id(data), workspace)):
+            return False
+        try:
+            status = self._write_natively(self.tap.address, exchange, workspace, offset, len(data), address)
+        finally:
+            compiled.finish_write()
+        self._heed_tap()
+        return status == DONE
+
     def change(self, offset: int, length: int, data: Bytes | None, perform: Callable[[], None]) -> None:
         """Have `perform` write `data`, or for None trim, and log that."""
         try:
             claim = self._locks.acquire(offset, offset + length, True)
             had_power = self._backend().running
+            early = length >= _LARGE_WRITE and data is not None and had_power and not self._ended
+            under_way = self._large_writes.acquire(0, FOREVER, False) if early else None
             try:
-                if length >= _LARGE_WRITE and data is not None and had_power and not self._ended:
-                    self._perform_while_logging(offset, data, perform)
+                if early:
+                    logging = self._helper.submit(self._log_change, offset, length, data)
+                    try:
+                        perform()
+                    finally:
+                        logging.result()
                 else:
                     perform()
                     self._log_change(offset, length, data)
             except BaseException:
                 if self._backend().running:
                     self._log_present(Kind.WRITE, offset, offset + length)
-                elif had_power:  # The cut has struck this very request, so any of it may have landed.
+                elif had_power and not early:  # The cut has struck this very request, so any of it may have landed.
                     self._log_change(offset, length, data)
                 raise
+            if under_way:
+                self._large_writes.release(under_way)
             self._locks.release(claim)
         except BaseException:
-            self._locks.release_own()
             self._large_writes.release_own()
+            self._locks.release_own()
             raise
-
-    def _perform_while_logging(self, offset: int, data: Bytes, perform: Callable[[], None]) -> None:
-        with self._large_writes.held(exclusive=False):
-            logging = self._helper.submit(self._log_change, offset, len(data), data)
-            try:
-                perform()
-            finally:
-                logging.result()
 
     def _log_change(self, offset: int, length: int, data: Bytes | None) -> None:
         self._heed_tap()
@@ -156,7 +184,11 @@ class Recording:
                     self._log.append(Kind.FLUSH, covered)
 
     def mark(self, name: str) -> None:
-        if not isinstance(name, str) or not 0 < len(text := os.fsencode(name)) <= LONGEST_MARK or 0 in text:
+        try:
+            text = os.fsencode(name) if isinstance(name, str) else b""
+        except UnicodeEncodeError:
+            text = b""
+        if not 0 < len(text) <= LONGEST_MARK or 0 in text:
             raise UsageError(f"a mark's name is a text of 1 to {LONGEST_MARK:,} bytes, none of them zero")
         with self._locks.held(*_NO_BYTES, exclusive=False):
             if not self._backend().running:

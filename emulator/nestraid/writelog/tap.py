@@ -1,8 +1,4 @@
-"""Lets the compiled loops of the mount and the NBD server log their own writes, under the rules of `recording`."""
-
-import ctypes
-import zlib
-from ctypes import c_int64, c_uint16, c_uint32
+"""What a recording shares with compiled code, which logs its own writes: see `native`."""
 
 from nestraid.engine.compiled.records import Record, record
 
@@ -14,25 +10,9 @@ class Tap(Record):
     fd: int
     size: int
     """Of the array, as the log has it."""
-    crc32: int
-    """The address of zlib's function."""
+    write: int
+    serve: int
+    crc_kernel: int
+    """The addresses of `native.write`, and of the two functions that it calls."""
     error: int
     """The errno of an append that has failed. None follows it."""
-
-
-class Frame(ctypes.Structure):
-    """The start of an entry, as `logfile` packs it."""
-
-    _fields_ = [
-        ("sum", c_uint32),
-        ("kind", c_uint16),
-        ("device", c_uint16),
-        ("offset", c_int64),
-        ("length", c_int64),
-    ]
-
-
-def crc32_address() -> int:
-    """Return where the C function behind `zlib.crc32` is, or 0 if this Python hides it."""
-    function = getattr(ctypes.CDLL(getattr(zlib, "__file__", None)), "crc32", None)
-    return (function and ctypes.cast(function, ctypes.c_void_p).value) or 0
