@@ -10,7 +10,7 @@ import pytest
 from nestraid import Array, DataLoss, NestraidError
 from nestraid.array import session_of
 from nestraid.devices import held
-from nestraid.engine import members
+from nestraid.engine import deliveries
 from nestraid.environment import Environment
 from serving import until
 from support import (
@@ -375,7 +375,7 @@ def test_a_failed_flush_of_the_host_is_reported_and_compared(make, monkeypatch):
 
 
 def test_scattered_misses_are_coarsened_only_where_that_costs_nothing(make, monkeypatch):
-    monkeypatch.setattr(members, "_MOST_MISSED_RANGES", 8)
+    monkeypatch.setattr(deliveries, "_MOST_MISSED_RANGES", 8)
     array = make("1:2")
     content = fill(array)
     array.fail("0")

@@ -10,10 +10,11 @@ from collections import Counter
 
 from nestraid.devices.device import DiskError, Gone, Unreadable
 from nestraid.devices.held import MOST_HELD_BYTES
+from nestraid.engine.deliveries import Piece
 from nestraid.engine.executor import SCRATCH_BYTES, CountingExecutor, Executor, Failure
 from nestraid.engine.intent import Marks
 from nestraid.engine.journaling import Journal, Write
-from nestraid.engine.members import Members, Piece
+from nestraid.engine.members import Members
 from nestraid.engine.probe import probe
 from nestraid.errors import NestraidError, PowerCut, despite_interrupt
 from nestraid.plan.damage import Damage

@@ -15,8 +15,9 @@ import numpy as np
 
 from nestraid.devices.device import Bytes
 from nestraid.engine.core import Engine
+from nestraid.engine.deliveries import Piece
 from nestraid.engine.jobs import DiskJob
-from nestraid.engine.members import Members, Piece
+from nestraid.engine.members import Members
 from nestraid.layout.adapting import Roles
 from nestraid.layout.lines import stripe_of
 from nestraid.layout.restriping import Swaps

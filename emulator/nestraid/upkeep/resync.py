@@ -14,7 +14,7 @@ import numpy as np
 from nestraid.devices.device import DiskError, Gone
 from nestraid.devices.disk import Disk
 from nestraid.engine.core import Engine
-from nestraid.engine.members import Piece
+from nestraid.engine.deliveries import Piece
 from nestraid.errors import NestraidError
 from nestraid.layout.recovery import recover
 from nestraid.layout.tree import Node

@@ -7,7 +7,7 @@ from nestraid.devices.device import DiskError
 from nestraid.devices.disk import Disk
 from nestraid.devices.remote import LINK_SUFFIX, keeping_connections
 from nestraid.engine.core import Engine
-from nestraid.engine.members import Piece
+from nestraid.engine.deliveries import Piece
 from nestraid.errors import NestraidError, UsageError
 from nestraid.meta.assemble import precedence
 from nestraid.meta.found import Found, examine, examine_open, scan
