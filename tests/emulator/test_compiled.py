@@ -191,6 +191,21 @@ def test_threads_keep_their_bytes_while_disks_come_and_go(make, consistency):
     assert_sound(array, content)
 
 
+def test_compiled_writes_to_one_stripe_take_turns(make):
+    """Each changes the parity by its own difference, and takes long, so any overlap leaves that wrong for good."""
+    chunk = 1 << 20
+    array, values = make("6:8", stripes=1, chunk=chunk), [noise(chunk, seed) for seed in range(7)]
+    fill(array)
+
+    def work(cell):
+        for turn in range(40):
+            array.write(cell * chunk, values[(cell + turn) % 7])
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(work, range(4)))
+    assert array.scrub().mismatches == 0
+
+
 def queued_writes(array, pool, writes):
     """Start writes while nothing can be logged, so that all but the first have to be logged together."""
     engine = session_of(array).engine
