@@ -3,6 +3,8 @@
 A durable write takes long, so writes that arrive meanwhile queue up, and the next to get its turn *leads*: it
 logs the whole queue as one entry on each disk. The writers hold their stripes, so no two of them overlap, and to
 recovery such a batch is one write. Each then puts its own bytes in place, while the next batch is logged.
+Left at that, busy writers would fall into two halves that take turns. So on slow disks a leader first waits a
+little for as many writes as were under way at the end of the last batch.
 
 From its logging until it is in place, a write *pins* the epoch, so that a commit keeps the journal. The log is
 *spoilt* if it holds anything that will never be put in place: part of a batch, or a write that was interrupted.
@@ -55,6 +57,8 @@ class Journal:
         self.queue: list[Write] = []
         self.batch: list[Write] = []
         """Those that are being logged. The first is the leader's."""
+        self._gathered = threading.Condition(self._lock)
+        self._expected, self._batch_seconds = 1, 0.0
         self._spoilt = False
         self._epoch, self._sequence = "", 0
         self._heads: dict[str, int] = {}
@@ -64,11 +68,15 @@ class Journal:
         """Return False if it must be planned anew. Else `placed` follows, or after any exception `abandon`."""
         with self._lock:
             self.queue.append(write)
+            if len(self.queue) + 1 >= self._expected:
+                self._gathered.notify()
             self._changed.wait_for(lambda: write.logged is not None or not self.batch)
             if write.logged is not None:
                 return write.logged
             self.batch = [write]
             self.queue.remove(write)
+            if self._is_slow:
+                self._gathered.wait_for(lambda: len(self.queue) + 1 >= self._expected, self._batch_seconds / 2)
             record = self._members.record
             if spoilt := self._spoilt and self._epoch == record.epoch:
                 self._changed.wait_for(lambda: not self._members.epoch_pins)
@@ -81,10 +89,16 @@ class Journal:
         with self._members.mutex:
             if renewing or not self._members.writable:
                 self._members.commit(dirty=True)
+            began = time.monotonic()
             whole = self._log_batch(self.batch)
             with self._lock:
+                self._expected, self._batch_seconds = len(self.batch) + len(self.queue), time.monotonic() - began
                 self._end_batch(whole)
         return whole
+
+    @property
+    def _is_slow(self) -> bool:
+        return self._append_seconds > _WORTH_A_THREAD_SECONDS and self._members.environment.background
 
     def _end_batch(self, whole: bool) -> None:
         self._spoilt |= not whole
@@ -149,8 +163,8 @@ class Journal:
         """Make each disk's entry durable: side by side, where the disks take long enough for that to pay."""
         members = self._members
         appenders = {name: self._appender(name, entry) for name, entry in entries.items()}
-        slow = self._append_seconds > _WORTH_A_THREAD_SECONDS and members.environment.background
-        if not slow or any(members.disks[name].volatile for name in entries):  # A power cut counts the writes.
+        in_order = any(members.disks[name].volatile for name in entries)  # A power cut counts the writes.
+        if in_order or not self._is_slow:
             return all(members.attempt(name, appender) for name, appender in appenders.items())
         tasks = self._helpers.run([functools.partial(appenders[name], members.disks[name]) for name in entries])
         outcomes = zip(entries, tasks, strict=True)
