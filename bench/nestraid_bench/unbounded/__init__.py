@@ -9,6 +9,7 @@ shelf     copies, wipes and moves member files
 code      learns a layout's linear code from the outside
 ledger    the values that each sector may have, and whether the array owes it
 excuses   every reason for which wrong or lost data is not the engine's fault
+changing  rounds in which the array reshapes or re-encodes itself
 recovery  ends all passing faults, and collects what the array owes
 shrink    cuts a failing script down
 campaign  runs rounds, and reports

@@ -10,6 +10,7 @@ import msgspec
 
 from nestraid import UsageError
 from nestraid.environment import Progress, no_progress
+from nestraid_bench.unbounded.changing import changing_setup
 from nestraid_bench.unbounded.draw import Drawer, draw_setup, measure
 from nestraid_bench.unbounded.fronts import Through
 from nestraid_bench.unbounded.script import Script, Step, Violation, load
@@ -17,6 +18,8 @@ from nestraid_bench.unbounded.shrink import shrink
 from nestraid_bench.unbounded.trial import STEP_SECONDS, Trial, first_violation, new_trial
 
 ROUND_OPERATIONS = 200
+_CHANGING_EVERY = 5
+"""Every so many rounds, the array also reshapes or re-encodes itself."""
 _SHRINK_ATTEMPTS = 1500
 _HANG_ATTEMPTS, _HANG_SECONDS = 150, 1.0
 """Each attempt that still hangs costs the whole time limit, so a hang gets few and short ones."""
@@ -76,7 +79,10 @@ def run_round(
 ) -> tuple[Trial, Violation | None]:
     """A round depends on the seed and its number alone, and ends with the check of recovery."""
     rng = random.Random(f"{seed}/{number}")
-    with new_trial(draw_setup(rng, layout, directory), directory, through=through) as trial:
+    setup = draw_setup(rng, layout, directory)
+    if not through and not number % _CHANGING_EVERY:
+        setup = changing_setup(rng, setup)
+    with new_trial(setup, directory, through=through) as trial:
         try:
             for step in itertools.islice(Drawer(rng, trial.subject).steps(), operations - 1):
                 trial.run(step)

@@ -15,6 +15,7 @@ from typing import Any
 
 from nestraid import Array, UsageError
 from nestraid.environment import Environment
+from nestraid_bench.unbounded.changing import draw_reshape
 from nestraid_bench.unbounded.script import BLOCK, SECTOR, Action, Setup, Step
 from nestraid_bench.unbounded.subject import Subject
 
@@ -121,6 +122,10 @@ class Drawer:
             self._blank: 1,
             self._troubled_step: 2,
         }
+        if self._setup.is_changing:
+            destroying = (self._dead, self._corrupt, self._bad_write, self._copy, self._handle_file, self._old_copy)
+            usual |= dict.fromkeys((*destroying, self._interrupted), 0) | {self._spare: 1}
+            self._always |= {self._reshape: rng.choice((0.5, 4)), self._work: 10}
         self._weights = self._always | {
             draw: weight * rng.choice((0, 0, 1, 1, 3)) for draw, weight in usual.items()
         }
@@ -228,6 +233,15 @@ class Drawer:
 
     def _tick(self) -> Iterator[Step]:
         yield Step("tick", seconds=self._rng.choice((0.0, 0.0, 1.5, 6.0)))
+
+    def _work(self) -> Iterator[Step]:
+        yield Step("tick")
+
+    def _reshape(self) -> Iterator[Step]:
+        yield draw_reshape(self._rng, LAYOUTS, self._subject.code.sectors)
+
+    def _spare(self) -> Iterator[Step]:
+        yield Step("add-spare" if self._rng.random() < 0.6 else "remove-spare")
 
     def _start_rebuild(self) -> Iterator[Step]:
         yield Step("start-rebuild", options={"unit": self._setup.chunk})

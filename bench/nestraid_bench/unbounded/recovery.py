@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 
 from nestraid import DataLoss, NestraidError
-from nestraid_bench.unbounded.script import Violation
+from nestraid_bench.unbounded.script import SECTOR, Violation
 from nestraid_bench.unbounded.subject import Subject
 
 
@@ -93,9 +93,25 @@ def _replace_the_rest(subject: Subject) -> None:
     subject.look()
 
 
+def _end_changes(subject: Subject) -> None:
+    """Let a reshape end. What it has added lies beyond the ledger, and has to be zeros unless it is lost."""
+    array, start = subject.array, subject.code.sectors * SECTOR
+    for _ in range(2):
+        if (status := array.status()).lost or subject.excuses.has_write_hole:
+            array.trim(start, array.size - start, keep_space=True)
+        if status.reshape:
+            array.reshape(status.full_layout or status.layout)
+    subject.look()
+    _replace_the_rest(subject)
+    if array.size > start and any(array.read(start, array.size - start)):
+        raise Violation("safety", "the space that a reshape has added does not read as zeros")
+
+
 def _check_whole(subject: Subject) -> None:
     """All can be read, so all redundancy has to be back: every cell holds what the content says it should."""
     array, excuses = subject.array, subject.excuses
+    if subject.setup.is_changing:
+        _end_changes(subject)
     array.rebuild()
     if excuses.has_write_hole or excuses.has_unnoticed_damage:
         subject.scrub(repair=True, trust_data=excuses.has_write_hole)
@@ -108,8 +124,10 @@ def _check_whole(subject: Subject) -> None:
         raise Violation(
             "consistency", f"nothing is lost, yet a rebuild leaves disk {behind[0]} {subject.states[behind[0]]}"
         )
-    wrong = subject.code.used & ~subject.code.agreeing(subject.samples(), content)
-    if wrong.any():
+    if subject.setup.is_changing:
+        if array.scrub().mismatches:
+            raise Violation("consistency", "all disks are optimal, yet a scrub finds checks that do not fit")
+    elif (wrong := subject.code.used & ~subject.code.agreeing(subject.samples(), content)).any():
         disk, sector = divmod(int(wrong.argmax()), subject.code.cells // len(subject.disks))
         raise Violation(
             "consistency",

@@ -20,7 +20,9 @@ Count = Annotated[int, msgspec.Meta(ge=0)]
 Margin = Annotated[int, msgspec.Meta(ge=0, lt=SECTOR // 2)]
 Request = Literal["read", "write", "trim", "flush"]
 Trouble = Literal["inject", "clear", "fail"]
-Upkeep = Literal["readd", "replace", "start-rebuild", "rebuild", "scrub", "tick"]
+Upkeep = Literal[
+    "readd", "replace", "start-rebuild", "rebuild", "scrub", "tick", "reshape", "add-spare", "remove-spare"
+]
 Restart = Literal["close", "open", "recover"]
 Handling = Literal["copy", "restore", "wipe", "take-away", "bring-back"]
 Action = Literal[Request, Trouble, Upkeep, Restart, Handling]
@@ -45,6 +47,18 @@ class Setup(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     spares: int = 0
     spare_groups: int = 0
     reads: str | None = None
+    on_failure: str | None = None
+    changing: bool = False
+    """Not for `create`: whether the array may be reshaped. See `changing`."""
+
+    @property
+    def is_changing(self) -> bool:
+        return self.changing or bool(self.on_failure)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        given = msgspec.structs.asdict(self).items()
+        return {key: value for key, value in given if key != "changing" and value is not None}
 
 
 class Step(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):

@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Protocol, cast
 
-import msgspec
 import numpy as np
 
 from nestraid import Array, DataLoss, NestraidError, PowerCut
 from nestraid.environment import Environment, VirtualClock
+from nestraid_bench.unbounded.changing import BlindExcuses
 from nestraid_bench.unbounded.code import SAMPLE, Bytes, Code, Flags, read_cells
 from nestraid_bench.unbounded.excuses import Excuses
 from nestraid_bench.unbounded.ledger import Ledger, describe
@@ -68,13 +68,13 @@ class Subject:
         self.eventful = False
         """Whether the array has reported anything since the last `look` that may change a member's state."""
         self._environment = Environment(self.clock, random.Random(0), background=False, on_event=self._note)
-        self.array = Array.create(self.directory, **msgspec.structs.asdict(setup), environment=self._environment)
+        self.array = Array.create(self.directory, **setup.arguments, environment=self._environment)
         self.is_open = True
         status = self.array.status()
         self.disks = [member.node for member in status.members]
         self.spares = [spare.node for spare in status.spares]
         self.groups = [group.node for group in status.groups]
-        self.excuses = Excuses(setup, code, self.ledger, self.disks)
+        self.excuses = (BlindExcuses if setup.is_changing else Excuses)(setup, code, self.ledger, self.disks)
         self.states: dict[str, str] = dict.fromkeys(self.disks, "optimal")
         self._paths: dict[str, str] = {}
         self._inodes: dict[str, int] = {}
@@ -93,6 +93,8 @@ class Subject:
             self.excuses.destroyed(self.excuses.cells_of([node]))  # The review sees which cells it really hit.
         elif name == "disk-left" and not self.leaving_in_order:
             self.excuses.left_unflushed(node)
+        elif name == "disk-replaced" and self.setup.is_changing:
+            self.excuses.exchanged(node)
 
     def died(self, disk: str) -> None:
         self.dead.add(disk)
@@ -131,10 +133,21 @@ class Subject:
         """Take note of the members' states and files."""
         status, exchanged = self.array.status(), set()
         self.eventful = False
-        self.states = {member.node: member.state for member in (*status.members, *status.spares)}
+        leaving = status.reshape.leaving if self.setup.is_changing and status.reshape else []
+        self.states = {member.node: member.state for member in (*status.members, *status.spares, *leaving)}
+        if self.setup.is_changing:
+            self.disks = [
+                disk.node
+                for disk in (*status.members, *leaving)
+                if disk.node.replace("old", "0").replace(".", "").isdigit()
+            ]
+            self.spares, self.groups = (
+                [spare.node for spare in status.spares],
+                [group.node for group in status.groups],
+            )
         self._paths = {member.node: member.path for member in status.members}
         now = set(filter(self.in_service, self.disks))
-        for disk in sorted(now):
+        for disk in () if self.setup.is_changing else sorted(now):
             with contextlib.suppress(FileNotFoundError):
                 inode = os.stat(self._paths[disk]).st_ino
                 if self._inodes.setdefault(disk, inode) != inode:
@@ -157,6 +170,8 @@ class Subject:
 
     def samples(self) -> Bytes:
         """Return a sample of every cell of every disk, wherever its file is."""
+        if self.setup.is_changing:
+            return np.empty((0, 0), np.uint8)
         cells, parts = self.code.cells // len(self.disks), []
         for disk in self.disks:
             away = None if self.in_service(disk) else self.shelf.away.get(disk)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import get_args
 
 from nestraid import DataLoss, NestraidError, PowerCut
+from nestraid_bench.unbounded.changing import BlindExcuses
 from nestraid_bench.unbounded.code import learn
 from nestraid_bench.unbounded.fronts import Through
 from nestraid_bench.unbounded.recovery import recover
@@ -131,6 +132,13 @@ class Trial:
                     array.readd(*step.nodes)
             case "replace":
                 self._replace(step)
+            case "reshape":
+                if isinstance(subject.excuses, BlindExcuses) and subject.excuses.may_reshape(step.options):
+                    array.reshape(**step.options, wait=False)
+            case "add-spare" if subject.setup.is_changing:
+                array.add_spares(1)
+            case "remove-spare" if subject.setup.is_changing:
+                array.remove_spares(1)
             case "start-rebuild":
                 array.start_rebuild(**step.options)
             case "rebuild":
@@ -205,7 +213,7 @@ class Trial:
         subject, shelf, excuses = self.subject, self.subject.shelf, self.subject.excuses
         if subject.is_open:
             subject.look()
-        for disk in (node for node in step.nodes if node in subject.disks):
+        for disk in (node for node in step.nodes if node in subject.disks and not subject.setup.is_changing):
             path = subject.path_of(disk)
             if disk in shelf.away:
                 if step.do == "bring-back":
