@@ -271,6 +271,22 @@ def test_a_half_that_is_gone_or_an_earlier_copy_is_refused(make, scratch):
         assert_sound(array, content)
 
 
+def test_copies_of_an_earlier_layouts_files_never_outvote_the_array(make):
+    array = reopened(make("6:7"))
+    for path in list(array.path.glob("*.img")):
+        shutil.copy(path, path.with_suffix(".bak"))
+    content = fill(array)
+    for layout, disk_size in (("5:3", 60 * CHUNK), ("raid1:2", 120 * CHUNK)):
+        array.reshape(layout, disk_size, wait=False)
+        array.tick()
+        array = reopened(array)
+        array.reshape(layout)
+        array = reopened(array)
+        assert_sound(array, content)
+    array.close()
+    assert len(list(array.path.glob("*.bak"))) == 7
+
+
 def test_a_window_that_fails_half_way_leaves_nothing_behind(make, monkeypatch):
     array, content = begun(make, "5:4", "6:7")
 

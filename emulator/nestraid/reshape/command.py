@@ -5,6 +5,7 @@ from nestraid.engine.members import Members
 from nestraid.errors import UsageError
 from nestraid.reshape.course import Reshaping, Swap, begin, refuse_unfit
 from nestraid.reshape.forecast import modelled_seconds, written_bytes
+from nestraid.reshape.halves import successor_id
 from nestraid.reshape.mover import mark_of
 from nestraid.reshape.target import Geometry, ReshapeReport, Wish, kept_disks, target_of
 from nestraid.session import Session
@@ -37,7 +38,7 @@ def start(
         return backend.outline(), backend
     engine = backend.engine
     with engine.changing():
-        config = target_of(engine.members, wish, engine.environment.new_id())
+        config = target_of(engine.members, wish, successor_id(engine.config.array_id, engine.environment.new_id()))
     report = ReshapeReport(Geometry.now(engine.members), Geometry.of(config))
     return report, None if _is_done(report, engine.members) else begin(backend, config, wish, policy, swap)
 

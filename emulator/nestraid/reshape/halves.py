@@ -1,6 +1,7 @@
 """Tell the two halves of a reshape apart among the files of a directory. Nothing here does I/O."""
 
 import contextlib
+import re
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -20,13 +21,11 @@ class Halves(NamedTuple):
 
 
 def choose_halves(found: list[Found], where: str, home: int, keep: str | None = None) -> Halves:
-    if not any(copy.record.reshape for file in found for copy in file.copies):
-        return Halves(assemble(found, where, home, keep), None, [])
     arrays: dict[str, list[Found]] = defaultdict(list)
     for file in (file for file in found if file.copies):
         arrays[file.confirmed.config.array_id].append(file)
     marks = {array_id: _newest_mark(files) for array_id, files in arrays.items()}
-    behind, stillborn = set[str](), set[str]()
+    behind, stillborn = _superseded(marks), set[str]()
     for array_id, mark in marks.items():
         if not mark or mark.other not in marks:
             continue
@@ -40,7 +39,7 @@ def choose_halves(found: list[Found], where: str, home: int, keep: str | None = 
     def assembled(hidden: set[str]) -> Assembly:
         files = [file for file in found if not file.copies or file.confirmed.config.array_id not in hidden]
         with contextlib.suppress(NestraidError):  # Of two halves, the user's choice is for one that has diverged.
-            if (assembly := assemble(files, where, home)).record.reshape:
+            if keep and (assembly := assemble(files, where, home)).record.reshape:
                 return assembly
         return assemble(files, where, home, keep)
 
@@ -60,6 +59,26 @@ def choose_halves(found: list[Found], where: str, home: int, keep: str | None = 
             "put the true ones back"
         )
     return Halves(main, old, [])
+
+
+def _lineage(array_id: str) -> tuple[str, int]:
+    """Return the id with which an array was created, and how often it has been reshaped since."""
+    match = re.fullmatch(r"(.*)\+([0-9]{1,9})\+\w*", array_id)
+    return (match[1], int(match[2])) if match else (array_id, 0)
+
+
+def successor_id(array_id: str, fresh: str) -> str:
+    first, reshapes = _lineage(array_id)
+    return f"{first}+{reshapes + 1}+{fresh}"
+
+
+def _superseded(marks: dict[str, Reshape | None]) -> set[str]:
+    """Return the layouts that an array has left behind. However many of their files turn up, they do not count."""
+    oldest_in_use: dict[str, int] = defaultdict(int)
+    for array_id, mark in marks.items():
+        first, reshapes = _lineage(array_id)
+        oldest_in_use[first] = max(oldest_in_use[first], reshapes - bool(mark and mark.half == "new"))
+    return {array_id for array_id in marks if _lineage(array_id)[1] < oldest_in_use[_lineage(array_id)[0]]}
 
 
 def _newest_mark(files: list[Found]) -> Reshape | None:
