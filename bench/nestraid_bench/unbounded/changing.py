@@ -48,6 +48,7 @@ class BlindExcuses(Excuses):
         super().__init__(setup, code, ledger, disks)
         self._reach = Layout(read_layout(setup.layout)).cells * setup.chunk // SECTOR
         """The sectors of the longest stripe that the array has had."""
+        self._files_set_aside = 0
 
     def may_reshape(self, options: dict[str, Any]) -> bool:
         """Take note of a reshape, unless it would cut off sectors that the tester counts on."""
@@ -58,7 +59,10 @@ class BlindExcuses(Excuses):
             return False
         self._reach = max(self._reach, tree.cells * chunk // SECTOR)
         modes = self._setup.consistency, options.get("consistency", _FROM_WEAKEST[-1])
-        self._setup = msgspec.structs.replace(self._setup, consistency=min(modes, key=_FROM_WEAKEST.index))
+        layouts = f"{self._setup.layout} {tree}"  # An excuse for some kind holds from now on.
+        self._setup = msgspec.structs.replace(
+            self._setup, layout=layouts, consistency=min(modes, key=_FROM_WEAKEST.index)
+        )
         return True
 
     def _stripes_of(self, sectors: Flags) -> Flags:
@@ -74,10 +78,15 @@ class BlindExcuses(Excuses):
     def exchanged(self, disk: str) -> None:
         self._under_review |= self._near_unnoticed
 
+    def see_files_set_aside(self, count: int) -> None:
+        """A new one means that a disk was replaced while it may have been needed."""
+        self._set_aside |= count > self._files_set_aside
+        self._files_set_aside = count
+
     def review(self, samples: Bytes, optimal: Iterable[str]) -> int:
         lost = self._stripes_of(self._under_review) & self._ledger.promised()
         self._ledger.release(lost)
-        self._under_review[:] = False
+        self._under_review[:] = self._just_crashed = False
         return int(lost.sum())
 
     def in_write_hole(self) -> Flags:

@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import os
 import random
+import re
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -135,12 +136,9 @@ class Subject:
         self.eventful = False
         leaving = status.reshape.leaving if self.setup.is_changing and status.reshape else []
         self.states = {member.node: member.state for member in (*status.members, *status.spares, *leaving)}
-        if self.setup.is_changing:
-            self.disks = [
-                disk.node
-                for disk in (*status.members, *leaving)
-                if disk.node.replace("old", "0").replace(".", "").isdigit()
-            ]
+        if isinstance(self.excuses, BlindExcuses):
+            self.excuses.see_files_set_aside(len(list(self.directory.glob("*.aside-*"))))
+            self.disks = [disk.node for disk in (*status.members, *leaving) if not re.search("[sg]", disk.node)]
             self.spares, self.groups = (
                 [spare.node for spare in status.spares],
                 [group.node for group in status.groups],
