@@ -1,6 +1,9 @@
 """mark, crashtest and replay."""
 
+import contextlib
 import shlex
+import signal
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -83,7 +86,7 @@ def crashtest(
     from nestraid.environment import log as messages
     from nestraid_fuse import crashing
 
-    with progress_bar("Checking") as progress:
+    with _hangup_interrupts(), progress_bar("Checking") as progress:
         report = crashing.crashtest(
             log,
             check,
@@ -117,6 +120,22 @@ def crashtest(
     raise typer.Exit(int(bool(report.failures)))
 
 
+@contextlib.contextmanager
+def _hangup_interrupts() -> Iterator[None]:
+    """Treat a closed terminal and Ctrl-\\ as Ctrl-C, so that no check, mount or scratch file is left behind."""
+    with contextlib.ExitStack() as stack:
+        for number in (signal.SIGHUP, signal.SIGQUIT):
+            if signal.getsignal(number) == signal.SIG_DFL:  # Respect nohup.
+                signal.signal(number, signal.default_int_handler)
+                stack.callback(signal.signal, number, signal.SIG_DFL)
+        yield
+
+
+def _printable(line: str) -> str:
+    """A check may print any bytes of a damaged image, and a terminal would obey some of them."""
+    return "".join(each if each.isprintable() or each == "\t" else repr(each)[1:-1] for each in line)
+
+
 def _write_in_words(write: "DroppedWrite") -> str:
     place = f"offset {write.offset}" + (f" of disk {write.disk}'s file" if write.disk else "")
     return f"{'Torn' if write.torn else 'Dropped'}: write {write.number}, {format_size(write.length)} at {place}"
@@ -129,7 +148,7 @@ def _show(failure: "Failure") -> None:
         lines.append(f"and {counted(more, 'more write')}")
     if failure.lost_disks:
         lines.append(f"Lost: disk {', '.join(failure.lost_disks)}{'; the array needed --force' * failure.forced}")
-    lines += [f"> {line}" for line in failure.output.strip().splitlines()[-_LINES_SHOWN:]]
+    lines += [f"> {_printable(line)}" for line in failure.output.strip().splitlines()[-_LINES_SHOWN:]]
     print(*(f"  {line}" for line in lines), sep="\n")
 
 
@@ -161,7 +180,7 @@ def replay(
         raise UsageError("the image and the JSON cannot both go to standard output; name a file")
     if not piped and file.exists() and file.samefile(log):
         raise UsageError(f"{file} is the log itself; name another file")
-    with named_image(log, state, consistency, directory) as image:
+    with _hangup_interrupts(), named_image(log, state, consistency, directory) as image:
         if piped:
             write_image(image, 1)
             return

@@ -18,8 +18,14 @@ def _at(event: Event) -> str:
     return f" at offset {event['ranges'][0][0]}" if event.get("ranges") else ""
 
 
+def _disk_left(event: Event) -> str:
+    if event["cause"].startswith(f"{event['state']} "):
+        return f"Disk {event['node']} was {event['cause']}"
+    return f"Disk {event['node']} is {event['state']} ({event['cause']})"
+
+
 SENTENCES: dict[str, Callable[[Event], str]] = {
-    "disk-left": lambda e: f"Disk {e['node']} is {e['state']} ({e['cause']})",
+    "disk-left": _disk_left,
     "disk-returned": lambda e: f"Disk {e['node']} is back, {format_size(e['behind'])} behind",
     "disk-replaced": lambda e: f"Disk {e['node']} was replaced",
     "spare-used": lambda e: f"Spare {e['spare']} took the place of disk {e['node']}",

@@ -1,10 +1,12 @@
 import os
 import pty
+import re
 import select
 import signal
 import subprocess
 import sys
 import termios
+from pathlib import Path
 
 import pytest
 from rich.console import Console
@@ -42,6 +44,16 @@ def test_the_view_shows_states_rates_faults_progress_events_and_the_margin(make)
         "2 more disks",
     ):
         assert part in text
+
+
+def test_the_readme_shows_events_as_the_view_prints_them(make):
+    array = make("5x5:3x3", spares=1)
+    array.fail("0.1")
+    array.start_rebuild()
+    array.tick()
+    shown = re.findall(r"^\d\d:\d\d:\d\d (.*)", (Path(__file__).parents[2] / "README.md").read_text(), re.MULTILINE)
+    printed = re.findall(r"^\d\d:\d\d:\d\d (.*?) *$", screen(array, array.status(), 60), re.MULTILINE)
+    assert shown and printed[: len(shown)] == shown
 
 
 def test_every_disk_of_a_small_nested_array_shows_at_80_by_24(make):

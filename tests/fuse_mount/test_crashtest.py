@@ -6,12 +6,14 @@ import itertools
 import os
 import random
 import shlex
+import signal
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 from nestraid import NestraidError, UsageError, mountinfo
 from nestraid.crash.content import BUCKET, Content
@@ -20,10 +22,11 @@ from nestraid.crash.source import named_image
 from nestraid.crash.states import State, Tear, parse_state
 from nestraid.ranges import Ranges
 from nestraid.writelog.logfile import WriteLog
+from nestraid_cli.main import app
 from nestraid_fuse import crashing, mounts
 from nestraid_fuse.crashing import crash_states, crashtest
 from serving import until
-from support import CHUNK, fill, nestraid, nestraid_json, noise, whole
+from support import CHUNK, fill, in_process, nestraid, nestraid_json, noise, whole
 
 PAYLOAD_AT = 8 * CHUNK
 POINTER_IS_SOUND = (
@@ -308,6 +311,34 @@ def test_checks_run_side_by_side_and_an_interrupt_ends_them(record, scratch):
     with pytest.raises(KeyboardInterrupt):
         crashtest(array.log, f"echo $$ >> {scratch}/pids; exec sleep 1000", jobs=2, progress=interrupt)
     assert all(map(is_gone, (scratch / "pids").read_text().split())) and threading.active_count() <= threads
+
+
+@pytest.mark.parametrize("name", ["HUP", "QUIT"])
+def test_a_closed_terminal_leaves_no_check_and_no_file_behind(record, scratch, name):
+    with record() as array:
+        (scratch / "work").mkdir()
+    check = f"echo $$ > {scratch}/pid; kill -{name} $PPID; exec sleep 20"
+
+    def as_in_a_terminal():
+        signal.signal(signal.Signals[f"SIG{name}"], signal.SIG_DFL)
+
+    nestraid(
+        "crashtest", array.log, "--check", check, "--dir", scratch / "work", status=130, preexec_fn=as_in_a_terminal
+    )
+    assert is_gone(int((scratch / "pid").read_text())) and not list((scratch / "work").iterdir())
+
+
+def test_marks_and_a_checks_output_reach_the_terminal_as_text(record, scratch):
+    with record() as array:
+        for number in range(100):
+            array.mark(f"\x1b[2J{number}")
+    result = CliRunner().invoke(
+        app, ["crashtest", str(array.log), "--check", '! echo "$NESTRAID_MARK"'], color=True
+    )
+    assert r"> \x1b[2J99" in result.stdout and "\x1b" not in result.stdout
+    for name in ("other", "mark:end"):
+        with pytest.raises(UsageError, match=r"no state or mark .*2J9', \.\.\., '\\x1b\[2J99', and"):
+            in_process("replay", array.log, name, scratch / "image")
 
 
 def neighbours_are_intact(start):

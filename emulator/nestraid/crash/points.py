@@ -21,9 +21,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from nestraid.crash.content import BUCKET, Content
-from nestraid.errors import choose
+from nestraid.errors import UsageError
 from nestraid.ranges import Ranges
 from nestraid.writelog.logfile import Entry, Kind, WriteLog
+
+_MARKS_SHOWN = 10
 
 
 class Write(NamedTuple):
@@ -141,5 +143,8 @@ def content_at(log: WriteLog, mark: str | None) -> Content:
             if names[-1] == mark:
                 return content
     if mark is not None:
-        choose(mark, ["end", *dict.fromkeys(names)], f"state or mark of {log.path}")
+        shown = [*map(repr, dict.fromkeys(names))]
+        shown[_MARKS_SHOWN:-1] = ["..."] * (len(shown) > _MARKS_SHOWN + 1)
+        marks = f"its marks are {', '.join(shown)}" if shown else "it has no marks"
+        raise UsageError(f"{mark!r} is no state or mark of {log.path}; {marks}, and `end` gives all its writes")
     return content

@@ -4,9 +4,7 @@ The log must tell the array's true content, whatever happens to a request:
 
 - A write is logged after the array has taken it, and before its caller hears of that. Its range is held
   meanwhile, so writes that overlap stand in the log in the order in which they took effect.
-- Compiled code does both for the writes that it can (`native`). Of the others, a large one is logged by another
-  thread while the array takes it, since the append costs as much as the write. A flush waits for such writes, so
-  that it vouches for none that the array has yet to take, or has refused.
+- Compiled code does both for the writes that it can (`native`).
 - A write that fails may have changed some of its range. What the array then holds there is logged in its place.
 - A flush vouches only for the writes that had been answered when it was asked for. Its entry says which those are.
 - After a power cut, the ranges that were not flushed are read again and logged.
@@ -18,7 +16,6 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -40,7 +37,8 @@ if TYPE_CHECKING:
 
 _PIECE = 4 << 20
 _BLOCK = 4096
-_LARGE_WRITE = 256 << 10
+_LONGEST_NATIVE = 1 << 30
+"""Compiled code appends with one call, and Linux takes less than 2 GiB in one."""
 _NO_BYTES = (-1, 0)
 """What flushes and marks hold, so that they wait for whoever holds everything, and for no write."""
 
@@ -58,9 +56,6 @@ class Recording:
         self.path, self._size, self._environment, self._backend = path, config.size, environment, backend
         self._log = LogWriter(path, Header(config.size, *geometry))
         self._locks = StripeLocks()
-        self._large_writes = StripeLocks()
-        """Each shares all of it while it is under way."""
-        self._helper = ThreadPoolExecutor(1, "nestraid-recording")
         self._powered_at = 0
         """The length of the log when it last told all of the array's content: at the start, or after a cut."""
         self._ended = False
@@ -101,7 +96,7 @@ class Recording:
     def try_write(self, compiled: "CompiledPath", offset: int, data: Bytes) -> bool:
         """Try a write and its entry in compiled code. If that fails, it has to be made again, by `change`."""
         exchange, workspace = compiled.addresses()
-        if not exchange or len(data) >= _LARGE_WRITE or not (address := self._locate(id(data), workspace)):
+        if not exchange or len(data) > _LONGEST_NATIVE or not (address := self._locate(id(data), workspace)):
             return False
         try:
             status = self._write_natively(self.tap.address, exchange, workspace, offset, len(data), address)
@@ -115,29 +110,17 @@ class Recording:
         try:
             claim = self._locks.acquire(offset, offset + length, True)
             had_power = self._backend().running
-            early = length >= _LARGE_WRITE and data is not None and had_power and not self._ended
-            under_way = self._large_writes.acquire(0, FOREVER, False) if early else None
             try:
-                if early:
-                    logging = self._helper.submit(self._log_change, offset, length, data)
-                    try:
-                        perform()
-                    finally:
-                        logging.result()
-                else:
-                    perform()
-                    self._log_change(offset, length, data)
+                perform()
+                self._log_change(offset, length, data)
             except BaseException:
                 if self._backend().running:
                     self._log_present(Kind.WRITE, offset, offset + length)
-                elif had_power and not early:  # The cut has struck this very request, so any of it may have landed.
+                elif had_power:  # The cut has struck this very request, so any of it may have landed.
                     self._log_change(offset, length, data)
                 raise
-            if under_way:
-                self._large_writes.release(under_way)
             self._locks.release(claim)
         except BaseException:
-            self._large_writes.release_own()
             self._locks.release_own()
             raise
 
@@ -176,8 +159,7 @@ class Recording:
 
     def flush(self, perform: Callable[[], None]) -> None:
         with self._locks.held(*_NO_BYTES, exclusive=False):
-            with self._large_writes.held():
-                covered = 0 if self._ended else self._log.length
+            covered = 0 if self._ended else self._log.length
             perform()
             with self._or_giving_up():
                 if not self._ended:
@@ -221,7 +203,6 @@ class Recording:
                 if not self._ended:
                     self._log.append(Kind.END)
             finally:
-                self._helper.shutdown()
                 self._log.close()
             self._ended = True
 
