@@ -24,6 +24,8 @@ _IDLE_UNIT, _BUSY_UNIT = 16 * MIB, MIB
 _MOST_WINDOW = 512 * MIB
 PIECE, _MOST_PIECE = 2 * MIB, 32 * MIB
 """What is read and then written at once, so that it stays in the CPU's cache; a larger stripe goes in parts."""
+_RUN = 8 * MIB
+"""What is copied before the next look for holes."""
 _FEWEST_WINDOWS = 4
 _WINDOWS_A_SECOND = 4
 """Under a limit on the rate."""
@@ -113,7 +115,7 @@ class Mover:
         """Yield the offset and length of the runs of whole stripes that may hold data, up to `budget` bytes."""
         while budget > 0 and (data := next_data(self._old, start, min(end, self._size))) < min(end, self._size):
             start, stripe, _ = self._stripes(data)
-            length = int(min(max(1, PIECE // stripe) * stripe, end - start, budget))
+            length = int(min(max(1, _RUN // stripe) * stripe, end - start, budget))
             yield start, length
             start, budget = start + length, budget - length
         if budget > 0:
@@ -128,7 +130,7 @@ class Mover:
                 wipe(new, area)
                 read = moved = 0
                 for offset, length in self._pieces(start, end, math.inf):
-                    read, moved = read + length, moved + self._copy(offset, length)
+                    read, moved = read + length, moved + (self._copy(offset, length) if length else 0)
                 self._commit(area, start, end)
             except BaseException:
                 if mark_of(new).watermark == start:
@@ -139,8 +141,9 @@ class Mover:
         return read
 
     def _copy(self, start: int, length: int) -> int:
-        run = self._new.config.chunk * self._new.tree.top.ways
-        step, moved = max(run, length if length <= _MOST_PIECE else PIECE - PIECE % run), 0
+        stripe, moved = self._stripes(start)[1], 0
+        whole = stripe if stripe <= _MOST_PIECE else self._new.config.chunk * self._new.tree.top.ways
+        step = max(1, PIECE // whole) * whole
         for offset in range(start, min(start + length, self._size), step):
             if len(self._memory) < step:
                 self._memory = _page_aligned(step)
