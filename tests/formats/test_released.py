@@ -31,3 +31,5 @@ def test_a_stored_array_opens_whole(archive, scratch):
             array.rebuild()
             array.scrub(repair=True)
             assert_sound(array, content)
+            array.reshape("6:12")
+            assert_sound(array, content + bytes(array.size - len(content)))
