@@ -48,10 +48,13 @@ class Reconciler:
     def _undetermined(self, island: Node, area: Ranges, unreadable: ByBand) -> Ranges:
         """Return where some of an island's data cannot be had. That is decided for all phases alike."""
         known, found = self._members.damage, []
+        formers = ((name, former) for name, slot in known.state.slots.items() for former in slot.formers)
+        on_old_files = merged(*(self._config.by_band(name, former.useful) for name, former in formers))
         for start, end, damage in known.segments(area, unreadable, {}, trusting=self._accept):
             erased = damage.erased.intersection(island.bands)
             # What the user accepts need not wait for data that no returning disk can bring.
             for_good = erased - (damage.absent - damage.gone) if self._accept else frozenset()
+            for_good -= {band for band, ranges in on_old_files.items() if ranges.within(start, end)}
             # But no decode can be accepted that a block's checksum has already refuted.
             refuted = erased & damage.unreadable if self._accept and self._config.sums_offset else frozenset()
             if any(
