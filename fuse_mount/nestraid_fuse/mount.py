@@ -47,10 +47,14 @@ def mount(directory: Path, mountpoint: Path, options: Options, on_ready: Callabl
     check_mountpoint(mountpoint, directory)
     if options.record and canonical(Path(options.record)).is_relative_to(mountpoint):
         raise UsageError(f"a mount at {mountpoint} would cover the log; record to another place")
-    from nestraid_fuse.session import serve
+    from nestraid_fuse.session import Alarm, serve
+
+    on_stop = Alarm()
 
     def on_event(event: dict[str, Any]) -> None:
-        if event["event"] == "power-cut" and options.keep_device:  # In a thread, since it uses the mount.
+        if event["event"] == "power-cut" and not options.keep_device:
+            on_stop.ring()
+        elif event["event"] == "power-cut":  # In a thread, since it uses the mount.
             threading.Thread(target=loop.drop_caches, args=[mountpoint / "disk"], daemon=True).start()
         elif event["event"] == "resized":
             loop.follow_size(mountpoint / "disk")
@@ -79,6 +83,7 @@ def mount(directory: Path, mountpoint: Path, options: Options, on_ready: Callabl
             options.page_cache,
             read_only=options.read_only,
             when_stopped="go-on" if options.keep_device else "leave-dead",
+            on_stop=on_stop,
         )
         if not array.running and not options.keep_device:
             raise PowerCut

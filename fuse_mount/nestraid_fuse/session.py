@@ -1,6 +1,8 @@
 """The life of one mount, in this process."""
 
 import contextlib
+import functools
+import math
 import signal
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -21,16 +23,42 @@ _POLL_SECONDS = 0.1
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
+class Alarm:
+    """Has the mount look whether it is to end. Any thread may ring it, and so may a signal's handler."""
+
+    def __init__(self) -> None:
+        self._rung = False
+        self._wake: Callable[[], None] = lambda: None
+
+    def ring(self) -> None:
+        self._rung = True
+        with contextlib.suppress(trio.RunFinishedError):
+            self._wake()
+
+    async def wait(self, seconds: float) -> None:
+        woken = trio.Event()
+        self._wake = functools.partial(trio.lowlevel.current_trio_token().run_sync_soon, woken.set)
+        if not self._rung:
+            with trio.move_on_after(seconds):
+                await woken.wait()
+        self._rung = False
+
+
 @contextlib.contextmanager
-def _catching_signals() -> Iterator[list[int]]:
+def _catching_signals(alarm: Alarm) -> Iterator[list[int]]:
     """Yield a list to which each signal that asks for an end is added."""
     caught: list[int] = []
     handlers = {number: signal.getsignal(number) for number in (*_SIGNALS, WAKE_SIGNAL)}
+
+    def catch(number: int, _: object) -> None:
+        caught.append(number)
+        alarm.ring()
+
     try:
         signal.signal(WAKE_SIGNAL, lambda *_: None)
         for number in _SIGNALS:
             if number != signal.SIGHUP or handlers[number] != signal.SIG_IGN:  # Respect nohup.
-                signal.signal(number, lambda number, _: caught.append(number))
+                signal.signal(number, catch)
         yield caught
     finally:
         for number, handler in handlers.items():
@@ -47,13 +75,16 @@ def serve(
     *,
     read_only: bool = False,
     when_stopped: Literal["unmount", "leave-dead", "go-on"] = "unmount",
+    on_stop: Alarm | None = None,
 ) -> None:
     """Mount until unmounted, signalled, or the array stops running. Call it in the main thread.
 
     `on_signal` must end the requests that hang. It runs after the mount stops taking new ones.
     `when_stopped` says what follows when the array stops running. A mount that is left dead keeps its place, and
-    refuses every call, so that no program takes the directory under it for the array.
+    refuses every call, so that no program takes the directory under it for the array. If the caller rings `on_stop`
+    when the array stops, the mount need not keep asking.
     """
+    alarm, timeout = on_stop or Alarm(), math.inf if on_stop else _POLL_SECONDS
     with contextlib.suppress(OSError):
         array.read(0, 1)  # Load the kernels now, so that the first request does not wait for them.
     options = ["default_permissions", f"subtype={SUBTYPE}", f"fsname={source_name(directory)}"]
@@ -69,26 +100,18 @@ def serve(
         return True
 
     async def watch() -> None:
-        ended, token = trio.Event(), trio.lowlevel.current_trio_token()
-
-        def tell_of_end() -> None:
-            with contextlib.suppress(trio.RunFinishedError):
-                token.run_sync_soon(ended.set)
-
-        channel.on_end = tell_of_end
         try:
             await trio.to_thread.run_sync(on_ready)  # It may use the mount.
         except Exception as error:
             failures.append(error)
         refused = False
         while (array.running or when_stopped == "go-on") and not failures and not channel.stopping:
-            with trio.move_on_after(_POLL_SECONDS):
-                await ended.wait()
             if signals:
                 signals.clear()
                 if refused or await trio.to_thread.run_sync(release):
                     break
                 refused = True
+            await alarm.wait(timeout)
         pyfuse3.terminate()
 
     async def run() -> None:
@@ -102,8 +125,9 @@ def serve(
             with contextlib.suppress(NestraidError):  # Someone else has just done so.
                 detach(mountpoint, lazy=True)
 
-    with _catching_signals() as signals, contextlib.ExitStack() as stack:
+    with _catching_signals(alarm) as signals, contextlib.ExitStack() as stack:
         channel = Channel(array, open_device(mountpoint, options), page_cache)
+        channel.on_end = alarm.ring
         for step in (unmount, channel.close, on_signal, channel.stop):  # They run from the last to the first.
             stack.callback(step)
         pyfuse3.init(DiskFileSystem(array, page_cache), f"/dev/fd/{channel.file_system_end}", set())

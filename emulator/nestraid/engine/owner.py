@@ -159,6 +159,7 @@ class StateOwner(Rack, abc.ABC):
         with self.mutex:
             self._wire(names)
             self._become(self.state, Lag.NONE)
+            self.wake.set()
 
     def trust_torn_stripes(self) -> None:
         with self.mutex, self.switch:

@@ -55,13 +55,20 @@ class Keeper:
         busy = bool(self._rebuilder.current)  # Its end may free a distributed spare.
         return self._rebuilder.step(wait) or busy
 
+    def _seconds_to_rest(self) -> float:
+        """With all disks in service and no fault, nothing falls due before the next sweep."""
+        members = self._engine.members
+        if members.fences or members.damage.absent or members.damage.stale:
+            return _POLL_SECONDS
+        return min(SWEEP_SECONDS, max(_POLL_SECONDS, self._next_sweep - self._engine.environment.clock.now()))
+
     def _loop(self) -> None:
         engine, wake = self._engine, self._engine.members.wake
         while not engine.closing.is_set() and not engine.locks.refusal:
             wake.clear()
             try:
                 if not self.tick(True):
-                    wake.wait(_POLL_SECONDS)
+                    wake.wait(self._seconds_to_rest())
             except (NestraidError, OSError, ValueError) as error:
                 if not (engine.locks.refusal or engine.closing.is_set()):
                     log.warning("background work has stopped, and will be tried again: %s", describe(error))
