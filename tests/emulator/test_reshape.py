@@ -236,3 +236,14 @@ def test_a_dry_run_changes_nothing_and_predicts_the_time_on_the_disks_own_drives
     kept, added = (array.status().members[number] for number in (0, 4))
     assert (kept.service.requests, added.service.requests) == (served, 0)
     assert kept.rebuild_service.served > added.rebuild_service.served > 0
+
+
+def test_a_shrink_on_modelled_drives_gives_back_the_part_cut_off_at_once_and_a_limit_can_be_lifted(make):
+    array = make("raid0:4", stripes=256, drive="nvme")
+    content, before = fill(array), allocated(array.path)
+    assert array.reshape("raid1:2", size=256 * CHUNK, dry_run=True).seconds
+    array.reshape("raid1:2", size=256 * CHUNK, max_rate=1, wait=False)
+    assert allocated(array.path) < before / 3
+    array.tick()
+    assert array.reshape("raid1:2").seconds < 1
+    assert_sound(array, content[: 256 * CHUNK])

@@ -258,6 +258,7 @@ def test_a_half_that_is_gone_or_an_earlier_copy_is_refused(make, scratch):
     shutil.copytree(array.path, true := scratch / "true")
     for pattern, source, message in [
         ("next-*", early, "earlier copies"),
+        ("disk-*", early, "old layout are earlier copies"),
         ("next-*", None, "new layout .* are gone"),
         ("disk-*", None, "old layout are gone"),
     ]:

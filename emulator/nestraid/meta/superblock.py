@@ -88,6 +88,8 @@ class Reshape(msgspec.Struct, frozen=True, omit_defaults=True):
     """The new half serves the offsets below its own. The old half has given up those below its own."""
     kept: dict[str, str] = {}
     """In the new half: by slot, the old slot of the same disk."""
+    old_generation: int = 0
+    """In the new half: the least generation that the old half's record has."""
 
     @property
     def complete(self) -> bool:

@@ -17,7 +17,7 @@ from nestraid.faults.model import Fault
 from nestraid.meta.superblock import Reshape
 from nestraid.ranges import Ranges
 from nestraid.reshape import view
-from nestraid.reshape.mover import Mover
+from nestraid.reshape.mover import Mover, vouch_for_old
 from nestraid.reshape.names import Names, Pair
 from nestraid.session import Session
 from nestraid.upkeep import image
@@ -132,8 +132,18 @@ class BothHalves(Backend):
 
     def flush(self) -> None:
         with self._halves() as halves, contextlib.ExitStack() as each_in_any_case:
+            each_in_any_case.callback(self._vouch_for_old)
             for half in halves:
                 each_in_any_case.callback(half.flush)
+
+    def _vouch_for_old(self) -> None:
+        with self.new.engine.members.mutex:
+            if (
+                not self.power_off
+                and not self.new.engine.members.closed
+                and vouch_for_old(self.old.engine, self.new.engine)
+            ):
+                self.new.engine.members.commit()
 
     def _content(self) -> image.Content:
         with self._halves() as halves:
@@ -256,11 +266,11 @@ class BothHalves(Backend):
 
     @property
     def running(self) -> bool:
-        return self.new.running
+        return self.new.running and not self.old.power_off
 
     @property
     def power_off(self) -> bool:
-        return self.new.power_off
+        return self.new.power_off or self.old.power_off
 
     @property
     def may_stall(self) -> bool:

@@ -9,7 +9,7 @@ from nestraid.reshape.halves import successor_id
 from nestraid.reshape.mover import mark_of
 from nestraid.reshape.target import Geometry, ReshapeReport, Wish, kept_disks, target_of
 from nestraid.session import Session
-from nestraid.upkeep.pace import Policy
+from nestraid.upkeep.pace import Pace, Policy
 
 _USUAL_DRIVE = "nearline"
 
@@ -34,7 +34,7 @@ def start(
     """Return the geometries, and the reshape that is now under way unless the array is as wished already."""
     if isinstance(backend, Reshaping):
         _refuse_another(backend, wish)
-        backend.mover.pace.policy = policy
+        backend.mover.pace = Pace(backend.new.engine, policy)  # A pause that an earlier limit calls for is over.
         return backend.outline(), backend
     engine = backend.engine
     with engine.changing():

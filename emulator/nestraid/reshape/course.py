@@ -76,8 +76,12 @@ class Reshaping(BothHalves):
         if self._thread.is_alive():
             self._thread.join()
         with self._stepping, contextlib.ExitStack() as each_in_any_case:
-            for call in (self.old.close, self.new.close, self.old.halt, self.new.halt):
+            for call in (self.new.close, self._vouch_at_close, self.old.close, self.old.halt, self.new.halt):
                 each_in_any_case.callback(call)
+
+    def _vouch_at_close(self) -> None:
+        with contextlib.suppress(PowerCut):
+            self._vouch_for_old()
 
     def tick(self, wait: bool = True) -> bool:
         with self._halves() as halves:

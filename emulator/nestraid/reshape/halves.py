@@ -58,6 +58,11 @@ def choose_halves(found: list[Found], where: str, home: int, keep: str | None = 
             f"{where} is being reshaped, and the files of the new layout (next-*.img) are earlier copies; "
             "put the true ones back"
         )
+    if old.record.generation < mark.old_generation and not keep:
+        raise NestraidError(
+            f"{where} is being reshaped, and the files of the old layout are earlier copies, or behind.\n"
+            "Put the true ones back, or accept their content with --keep and the name of one of those disks."
+        )
     return Halves(main, old, [])
 
 

@@ -16,6 +16,7 @@ from nestraid.meta.superblock import Reshape
 from nestraid.reshape.areas import Area, areas_of, first_lost, leave_behind, next_data, wipe
 from nestraid.reshape.fence import Fence
 from nestraid.reshape.filling import fill, too_damaged
+from nestraid.state.machine import Lag
 from nestraid.upkeep.pace import Pace, Policy
 
 MODELLED_UNIT = MIB
@@ -38,11 +39,29 @@ def mark_of(engine: Engine) -> Reshape:
     return mark
 
 
+def vouch_for_old(old: Engine, new: Engine) -> bool:
+    """Have the new half's next record name the old half's, which exposes earlier copies of that.
+
+    Return whether there is anything to commit. The caller holds the mutex.
+    """
+    mark, generation = new.members.state.reshape, old.members.record.generation
+    stands = old.members.lag < Lag.UNTIL_WRITE and old.members.in_service()
+    if not mark or mark.half != "new" or mark.complete or not stands or generation <= mark.old_generation:
+        return False
+    new.members.set_reshape(replace(mark, old_generation=generation))
+    return True
+
+
 def wipe_unused(engine: Engine) -> None:
     """Wipe all of a half that is not live. The caller holds all its stripes."""
     if mark := engine.members.state.reshape:
-        span = (0, mark.watermark) if mark.half == "old" else (mark.watermark, engine.config.size)
-        for area in areas_of(engine.config, *span):
+        config, spans = engine.config, [(mark.watermark, engine.config.size)]
+        if mark.half == "old":
+            spans = [(0, mark.watermark)]
+            if mark.size < config.size:  # The part cut off, from the next whole stripe on.
+                (_, cells), zone_start, _ = config.addresses(config.tree.top).zone_at(mark.size)
+                spans.append((mark.size + (zone_start - mark.size) % (cells * config.chunk), config.size))
+        for area in (area for span in spans for area in areas_of(config, *span)):
             wipe(engine, area)
 
 
@@ -167,6 +186,7 @@ class Mover:
             # None can have come back, since the window is held. Those that are out may hold litter.
             leave_behind(new, sorted(members.damage.absent.intersection(area.bands)), area.ranges)
             self._check_readable(area, start, end)
+            vouch_for_old(self._old, new)
             members.set_reshape(replace(mark_of(new), watermark=end))
             members.commit()
 

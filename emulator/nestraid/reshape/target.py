@@ -130,5 +130,12 @@ def first_record(members: Members, new: Config, dropouts: set[str]) -> Record:
     if DamageMap.of(new, state).lost_bytes():
         out = ", ".join(kept[name] for name, slot in slots.items() if not slot.present)
         raise NestraidError(f"{new.layout} does not work without disk {out}; replace or put back what is out first")
-    mark = Reshape("new", old.array_id, min(old.size, new.size), 0, kept)
+    mark = Reshape(
+        "new",
+        old.array_id,
+        min(old.size, new.size),
+        0,
+        kept,
+        members.record.generation * (not members.lag and bool(members.in_service())),
+    )
     return Record(1, record_id, (), False, record_id, dict(state.slots), exact=True, reshape=mark)

@@ -32,6 +32,8 @@ class _Trip(NamedTuple):
     length: int
     writing: bool
     disk: int | None = None
+    queues: list[int] = []  # noqa: RUF012
+    """Those of the disk's own layout, of which a reshape has two."""
 
 
 class Usage(NamedTuple):
@@ -152,7 +154,12 @@ class Pacer:
             for low, high in placing.runs(first, first + len(buffers) * width):
                 trips.append(
                     _Trip(
-                        way[::-1] if writing else way, placing.on_disk(low), high - low, writing, node.disks.start
+                        way[::-1] if writing else way,
+                        placing.on_disk(low),
+                        high - low,
+                        writing,
+                        node.disks.start,
+                        self._queues,
                     )
                 )
         return sorted(trips, key=lambda trip: trip.offset)
@@ -213,7 +220,7 @@ class Pacer:
         one = _after_all(len(stages[0]) + 1, functools.partial(self._play, stages[1:], share, then))
         for trip in stages[0]:
             if trip.disk is not None:
-                self._queues[trip.disk] += 1
+                trip.queues[trip.disk] += 1
             self._travel(trip, 0, share, one)
         return one()
 
@@ -225,6 +232,6 @@ class Pacer:
             )
             return
         if trip.disk is not None:
-            self._queues[trip.disk] -= 1
+            trip.queues[trip.disk] -= 1
             self.rebuilt_bytes += trip.length if share and trip.writing else 0
         then()
