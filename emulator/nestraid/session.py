@@ -49,11 +49,6 @@ _new_bytes = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_ssize
 _BYTES_HEADER = np.frombuffer(_sample := b"sample", np.uint8).ctypes.data - id(_sample)
 
 
-def _placed(offset: int, length: int) -> int:
-    """The engine looks for a request's zone by its first byte, so an empty one is put in the first zone."""
-    return offset if length else 0
-
-
 def _interruptible(method: Callable[Concatenate["Session", P], T]) -> Callable[Concatenate["Session", P], T]:
     """Have an exception, wherever it strikes, leave no stripe held."""
 
@@ -198,15 +193,15 @@ class Session(Backend):
 
     def read(self, offset: int, length: int) -> bytes:
         data: bytes = _new_bytes(None, length)
-        self.engine.transfer(False, _placed(offset, length), length, id(data) + _BYTES_HEADER)
+        self.engine.transfer(False, offset, length, id(data) + _BYTES_HEADER)
         return data
 
     def read_into(self, offset: int, buffer: Bytes) -> None:
-        self.engine.transfer(False, _placed(offset, len(buffer)), len(buffer), self.engine.address_of(buffer))
+        self.engine.transfer(False, offset, len(buffer), self.engine.address_of(buffer))
 
     def write(self, offset: int, data: Bytes) -> None:
         engine = self.engine
-        engine.transfer(True, _placed(offset, len(data)), len(data), engine.address_of(data))
+        engine.transfer(True, offset, len(data), engine.address_of(data))
 
     @_interruptible
     def trim(self, offset: int, length: int, keep_space: bool) -> None:

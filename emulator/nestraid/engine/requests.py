@@ -47,8 +47,9 @@ class Requests:
     def transfer(self, writing: bool, offset: int, length: int, address: int, punching: bool) -> Outcome:
         outcome = Outcome(punching)
         zone, zone_start, zone_end = self._first_zone
+        offset = offset if length else 0  # An empty request has no zone, and may lie at the very end.
         while True:
-            if offset >= zone_end and length:
+            if offset >= zone_end:
                 zone, zone_start, zone_end = self._addresses.zone_at(offset)
             at, size, stripe = offset - zone_start, min(length, zone_end - offset), self._chunk * zone[1]
             claim = self._locks.acquire(at // stripe, -(-(at + size) // stripe), writing)
