@@ -187,7 +187,8 @@ class Subject:
     def look_and_review(self) -> None:
         self.look()
         if self.running and self.excuses.review_is_due():
-            self.events["sectors-excused"] += self.excuses.review(self.samples(), self.optimal())
+            alive = [disk for disk in self.optimal() if disk not in self.dead]  # The array may not know yet.
+            self.events["sectors-excused"] += self.excuses.review(self.samples(), alive)
 
     def read(self, span: slice) -> tuple[Bytes, Flags]:
         """Return the sectors, and which of them were given."""

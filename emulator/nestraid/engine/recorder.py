@@ -89,6 +89,12 @@ class Recorder:
         for name in witnesses:
             with _unless_full():
                 self._attempt(name, lambda disk: stamp.write_testimony(disk.device, testimony, disk.volatile))
+        # Further files are told in passing, since that costs next to nothing. It does no harm if they forget.
+        further = [name for name in in_service[: 2 * _MOST_WITNESSES] if name not in witnesses]
+        for file in (self._rack.disks[name].file for name in further[: _MOST_WITNESSES - len(witnesses)]):
+            with contextlib.suppress(DiskError, OSError):
+                if file.native:
+                    stamp.write_testimony(file, testimony, durable=False)
 
     def forget(self, disk: Disk) -> None:
         """Take note that a disk has been away."""
