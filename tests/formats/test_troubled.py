@@ -112,3 +112,21 @@ def test_torn_ranges_and_held_writes(unpack):
         array.scrub(trust_data=True)
         assert_mends(array, numbered(array))
         assert not list(array.path.glob("held-*.bin"))
+
+
+def test_a_reshape_goes_on_where_it_was(unpack):
+    with opened(unpack("half-reshaped", version=2)) as array:
+        content, reshape = numbered(array), array.status().reshape
+        assert (reshape.from_layout, array.layout, len(content)) == ("raid5:4", "raid6:6", 24 * CHUNK)
+        assert 0 < reshape.progress < 1 and whole(array) == content
+        array.reshape("6:6")
+        assert_mends(array, content + bytes(8 * CHUNK))
+
+
+def test_a_restriped_array_keeps_its_level_and_gets_the_old_one_back(unpack):
+    with opened(unpack("restriped", version=2)) as array:
+        assert (array.status().layout, states(array)) == ("raid5:4", {"1": "retired"})
+        assert whole(array) == numbered(array) and not array.scrub().mismatches
+        array.replace("1")
+        assert_mends(array, numbered(array))
+        assert array.status().layout == "raid6:5"
