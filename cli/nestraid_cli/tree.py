@@ -119,8 +119,10 @@ def _folded(status: Status, rates: Rates | None, faults: Sequence[Fault], foldin
 
 
 def summary(status: Status) -> list[Text]:
+    retired = sum(member.state == "retired" for member in status.members)
     features = [
-        f"{counted(len(status.members), 'disk')} of {format_size(status.disk_size)}",
+        f"{counted(len(status.members) - retired, 'disk')} of {format_size(status.disk_size)}"
+        + (f" and {retired} retired" if retired else ""),
         f"chunk {format_size(status.chunk)}",
     ]
     features += ["read-only" if status.read_only else f"consistency {status.consistency}"]
@@ -145,7 +147,7 @@ def summary(status: Status) -> list[Text]:
     if status.full_layout:
         lines.append(Text(f"New disks in place of the retired ones make it {status.full_layout} again"))
     if reshape := status.reshape:
-        goal = f"from {reshape.from_layout}, to {format_size(reshape.to_size)}"
+        goal = f"from {reshape.from_layout} to {status.layout} ({format_size(reshape.to_size)})"
         lines.append(Text(f"Reshape {goal}: {reshape.progress:.0%} done"))
         if reshape.leaving:
             lines.append(

@@ -147,7 +147,9 @@ class Array(Holder):
 
     def fail(self, *nodes: str) -> None:
         """Take disks or whole groups out of service. A hot spare steps in and rebuilds by itself."""
-        self._session.fail(nodes)
+        (session := self._session).fail(nodes)
+        if (now := self._session) is not session and isinstance(now, Reshaping) and now.old is session:
+            now.carry_failures_over()  # It has begun meanwhile.
 
     def replace(
         self, *nodes: str, remote: str | None = None, force: bool = False, progress: Progress = no_progress
@@ -182,11 +184,13 @@ class Array(Holder):
 
     def add_spares(self, count: int, group: str | None = None) -> list[str]:
         """Give each group of disks, or those within `group`, `count` more hot spares. Return their names."""
-        return self._session.add_spares(count, group)
+        with self._spares_lock:
+            return self._session.add_spares(count, group)
 
     def remove_spares(self, count: int, group: str | None = None) -> list[str]:
         """The reverse of `add_spares`. It takes only spares that are ready, and deletes their files."""
-        return self._session.remove_spares(count, group)
+        with self._spares_lock:
+            return self._session.remove_spares(count, group)
 
     def reshape(
         self,
@@ -214,7 +218,7 @@ class Array(Holder):
             return command.forecast(self._session, wish, policy, drive)
         if drive:
             raise UsageError("a drive is named only for a dry run; the disks keep their drive model")
-        with self._close_lock:
+        with self._spares_lock, self._close_lock:
             if self._recording or (self._streams and not isinstance(self._session, Reshaping)):
                 doing = "recorded" if self._recording else "imported or exported"
                 raise NestraidError(f"the array is being {doing}; reshape it when that has ended")

@@ -55,6 +55,8 @@ class Holder:
         self, path: Path, force: bool, keep: str | None, environment: Environment, readd: Sequence[str] = ()
     ) -> None:
         self.path, self._close_lock = path, threading.Lock()
+        self._spares_lock = threading.Lock()
+        """Held while spares are added or removed, and while a reshape begins, which counts them."""
         self._backend: Backend
         self._session: Session | Reshaping
         self._closed = False
@@ -144,7 +146,7 @@ class Holder:
         message = f"the array in {self.path} was opened by another process, before a fork; only that one can use it"
         self._backend = self._session = cast(Session, _Refusing(NestraidError, message))
         self._close_lock, self._recording, self._closed = threading.Lock(), None, True
-        self._bypass = _no_bypass
+        self._bypass, self._spares_lock = _no_bypass, threading.Lock()
         _inherited.append(self._resources.pop_all())  # Neither run nor collected: that would close the array.
 
     def close(self) -> None:

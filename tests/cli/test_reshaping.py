@@ -11,6 +11,7 @@ from nestraid import Array
 from nestraid.access import Access
 from nestraid.array import stopped_status
 from nestraid_bench.workloads.fio import Fio
+from nestraid_cli.tree import summary
 from serving import READ, WRITE, Client, served, until
 from support import assert_sound, fill, nestraid, nestraid_json, noise
 
@@ -74,3 +75,12 @@ def test_the_same_command_goes_on_after_a_kill(scratch):
     assert 0 < report["bytes_moved"] < len(content) and report["after"]["chunk"] == 16384
     with Array.open(scratch / "a") as array:
         assert_sound(array, content + bytes(1 << 20))
+
+
+def test_status_counts_retired_disks_apart_and_names_both_layouts(make):
+    array = make("6:5", on_failure="restripe")
+    array.fail("1")
+    array.rebuild()
+    assert summary(array.status())[0].plain.startswith("4 disks of 96 KiB and 1 retired, ")
+    array.reshape("6:6", wait=False)
+    assert "Reshape from raid5:4 to raid6:6 (384 KiB): 0% done" in map(str, summary(array.status()))

@@ -181,8 +181,9 @@ def test_a_full_host_leaves_the_window_as_it_was(make, monkeypatch):
     array = make("5:4", on_failure="restripe")
     content = fill(array)
     monkeypatch.setattr(heldfile, "save", full)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(OSError, match=r"No space.*paused.*goes on") as caught:
         lose(array, "1")
+    assert (caught.value.errno, caught.value.filename) == (errno.ENOSPC, str(array.path))
     put(array, content, 0, CHUNK)
     with reopened(array) as array:
         assert whole(array) == content

@@ -318,3 +318,22 @@ def test_a_full_host_pauses_it(scratch):
             (scratch / "ballast").unlink()
             array.reshape("raid1:3", "2M")
             assert_sound(array, grown(array, content))
+
+
+def test_a_slow_rebuild_of_the_old_half_does_not_hold_up_the_end(make):
+    array = make("5:4", environment=(environment := stepped()))
+    content = fill(array)
+    array.fail("1")
+    array.replace("1")
+
+    def reshape_meanwhile(done, _total):
+        if done and array.layout == "raid5:4":
+            array.reshape("6:6", wait=False)
+            while array.status().reshape:
+                array.tick(False)
+
+    array.rebuild(max_rate="1KB/s", progress=reshape_meanwhile)
+    assert array.layout == "raid6:6" and environment.clock.now() < 1  # At that rate it would take 98 s.
+    array.reshape("6:6")
+    array.rebuild()
+    assert_sound(array, grown(array, content))

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from nestraid.devices.remote import LINK_SUFFIX
 from nestraid.engine.core import Engine
 from nestraid.environment import Progress, log
-from nestraid.errors import NestraidError, PowerCut, UsageError, describe
+from nestraid.errors import DataLoss, NestraidError, PowerCut, UsageError, describe
 from nestraid.meta import heldfile
 from nestraid.meta.assemble import assemble
 from nestraid.meta.config import Config
@@ -19,6 +19,7 @@ from nestraid.reshape.backend import BothHalves, leaving_nothing_held
 from nestraid.reshape.mover import holds_only_zeros, mark_of, wipe_unused
 from nestraid.reshape.target import Geometry, ReshapeReport, Wish, first_record
 from nestraid.session import Session
+from nestraid.state.damagemap import DamageMap
 from nestraid.stored import sync_directory
 from nestraid.units import format_size
 from nestraid.upkeep import files
@@ -59,6 +60,19 @@ class Reshaping(BothHalves):
                 wipe_unused(engine)
             self.board.carry_over(old.config, new.config, mark.kept)
         self._taken_up = True
+
+    def carry_failures_over(self) -> None:
+        """Fail in the new half the disks that have failed in the old one since the new one was made."""
+        old, new, failed = self.old.engine.members, self.new.engine.members, list[str]()
+        with old.mutex:
+            in_service = {name: new.slot(name).media for name in self._mark.kept if new.slot(name).present}
+            for name, media in in_service.items():
+                slot = old.slot(self._mark.kept[name])
+                spare_stepped_in = slot.present and slot.media != media and slot.media in in_service.values()
+                if spare_stepped_in or (slot.state == "failed" and slot.media == media):
+                    failed.append(name)
+        if failed:
+            self.new.fail(failed)
 
     def _welcome(self, engine: Engine) -> None:
         self.board.rewire()
@@ -143,6 +157,7 @@ class Reshaping(BothHalves):
         return error
 
     def _end(self, wait: bool) -> None:
+        self.old.engine.closing.set()  # A rebuild that is still in the old half is held to its rate no longer.
         if not self._part_with_old():
             self._closing.wait(_POLL_SECONDS * wait)
             return
@@ -180,14 +195,29 @@ def refuse_unfit(old: Session, new: Config, wish: Wish) -> None:
         raise UsageError(
             "an array with remote disks cannot be reshaped; copy them to files with `nestraid replace`"
         )
-    if members.damage.lost_bytes():
+    if _keeps_lost_data(members.damage, new, wish):
         raise NestraidError("the array has lost data; put back the disks that are out, or overwrite what is lost")
     first_record(members, new, old.board.dropouts())
     _refuse_cutting_data(old, new, wish)
 
 
+def _keeps_lost_data(damage: DamageMap, new: Config, wish: Wish) -> bool:
+    """Bad sectors do not count in a part that the user has agreed to cut off."""
+    if wish.size is None or damage.lost_bytes(with_defects=False):
+        return bool(damage.lost_bytes())
+    return any(start < new.size for start, _ in damage.lost())
+
+
 def _refuse_cutting_data(old: Session, new: Config, wish: Wish) -> None:
-    if wish.size is None and not holds_only_zeros(old.engine, new.size):
+    try:
+        may_cut = wish.size is not None or holds_only_zeros(old.engine, new.size)
+    except DataLoss as loss:
+        raise NestraidError(
+            f"{new.layout} would hold only {format_size(new.size)} of the array's {format_size(old.size)}, "
+            "and some of the rest cannot be read to see whether it is all zeros.\n"
+            f"Overwrite what `nestraid status` lists as lost, or cut it off with --size {new.size}."
+        ) from loss
+    if not may_cut:
         raise UsageError(
             f"{new.layout} would hold only {format_size(new.size)} of the array's {format_size(old.size)}, "
             f"and the rest is not all zeros.\nGive a larger --disk-size, or cut it off with --size {new.size}."
@@ -221,6 +251,7 @@ def begin(old: Session, config: Config, wish: Wish, policy: Policy, swap: Swap) 
             undo.pop_all()
     try:
         swap(reshaping)  # For the size, which a shrinking array has at once.
+        reshaping.carry_failures_over()
         reshaping.take_up()
         environment.emit("reshape-started", from_layout=old.layout, layout=new.layout, size=new.size)
     finally:

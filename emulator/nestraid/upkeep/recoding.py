@@ -14,6 +14,7 @@ import msgspec
 import numpy as np
 
 from nestraid.devices.device import Bytes
+from nestraid.devices.file import NO_SPACE
 from nestraid.engine.core import Engine
 from nestraid.engine.deliveries import Piece
 from nestraid.engine.jobs import DiskJob
@@ -116,7 +117,15 @@ class RecodingRebuilder(Rebuilder):
         return done, total
 
     def step(self, wait: bool = True) -> bool:
-        return super().step(wait) or self._recode(wait)
+        if super().step(wait):
+            return True
+        try:
+            return self._recode(wait)
+        except OSError as error:
+            if error.errno not in NO_SPACE:
+                raise
+            outlook = "the re-encoding has paused with nothing lost, and goes on when there is room"
+            raise OSError(error.errno, f"{error.strerror}; {outlook}", str(self._members.directory)) from error
 
     def _recode(self, wait: bool) -> bool:
         members, pace = self._members, self._recoding_pace
