@@ -36,6 +36,8 @@ class Excuses:
         """The sectors written since the last vouching, whose cells are still to be taken out of `_vouched`."""
         self._unnoticed: Flags = np.zeros(cells, np.bool_)
         """Destroyed cells on which the engine may still count."""
+        self._maybe_unnoticed = False
+        """Whether one of those was found to fit a write that may not have happened."""
         self._unreadable: Flags = np.zeros(cells, np.bool_)
         self._near_unnoticed: Flags = np.zeros(sectors, np.bool_)
         self._set_aside: Flags = np.zeros(sectors, np.bool_)
@@ -188,6 +190,7 @@ class Excuses:
         if self._just_crashed:
             # A disk that is out cannot be compared, so the engine gives it up where that costs nothing yet.
             self._vouched, self._just_crashed = self._vouched & in_service, False
+        self._maybe_unnoticed |= bool(ledger.unsure.any() and (self._unnoticed & counting & in_service).any())
         self._set_unnoticed(self._unnoticed & ~(counting & in_service) & code.used)
         return int(lost.sum())
 
@@ -218,4 +221,4 @@ class Excuses:
 
     @property
     def has_unnoticed_damage(self) -> bool:
-        return bool(self._unnoticed.any())
+        return self._maybe_unnoticed or bool(self._unnoticed.any())

@@ -258,7 +258,7 @@ class CompiledPath(SharedClaims):
         plan = self._path.planner.plan(
             step, entry.phase, entry.stripes, damage, zone, entry.first, entry.count, route
         )
-        if plan.lost or plan.voided or plan.healed:
+        if plan.lost or plan.weighed or plan.voided or plan.healed:
             return _Entered(entry, None)
         entry.program, entry.scratch_buffers = plan.program.address, plan.program.scratch_buffers
         if not plan.missed:

@@ -118,14 +118,14 @@ class DataPath:
 
         A first plan takes every disk that is out or unreadable for one that may come back, and every
         other for sound. So it may refuse for the sake of bytes that are gone anyway. And it may leave
-        a check behind that a known defect still needs.
+        a check behind that a known defect still needs, or an absent disk that has missed a write.
         """
         suspects = set(damage.unreadable if plan.refused else ())
         if plan.changes and plan.missed:
             defects = self._members.damage.defects
             suspects.update(band for band, ranges in defects.items() if ranges.within(start, end))
         suspects = {band for band in suspects if (band, start) not in job.probed}
-        if not suspects and (not plan.refused or job.destroyed is not None):
+        if not suspects and (not plan.weighed or job.destroyed is not None):
             return False
         job.destroyed = job.destroyed or {}
         for band in sorted(suspects):

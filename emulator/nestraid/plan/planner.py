@@ -41,6 +41,8 @@ class Plan:
         """What the plan cannot serve, as (the caller's buffer or a band, number of the stripe)."""
         self.refused = False
         """Whether it turns down a write for what that would cost."""
+        self.weighed = False
+        """Whether it had to ask that cost, so that it depends on what is `Damage.gone`."""
         self.changes = False
         """Whether the codeword changes, so that a crash could leave it half written."""
         self.missed: list[Place] = []
@@ -130,7 +132,9 @@ def write(plan: Plan, math: StripeMath, damage: Damage, zone: Zone, first: int, 
     skipped = {band for band in changed & damage.stale if math.known(band)} | changed & damage.absent
     math.update(new, lines, changed, changed - skipped)
     written = new.keys() - skipped
-    if not _keeps_data(math, damage, set(buffers), changed, written):
+    decodable = all(map(math.known, changed))
+    plan.weighed |= not decodable
+    if not decodable and not _keeps_data(math, damage, set(buffers), changed, written):
         plan.lost += [(buffer, math.nth) for buffer in buffers.values()]
         plan.refused = True
         return
@@ -143,8 +147,6 @@ def write(plan: Plan, math: StripeMath, damage: Damage, zone: Zone, first: int, 
 
 def _keeps_data(math: StripeMath, damage: Damage, data: set[int], changed: set[int], written: set[int]) -> bool:
     """Return whether the write can be read back, and costs no other data now or later."""
-    if all(map(math.known, changed)):
-        return True
     after = damage.after_write(changed, written)
     if not recover(math.stripe, after.erased, after.torn).lost.isdisjoint(data):
         return False

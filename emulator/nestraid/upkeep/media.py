@@ -82,7 +82,8 @@ class Media:
         """Put disks in slots, with all held. Old files go, unless data is at stake or lost."""
         members = self._members
         sync_directory(members.directory)
-        if not at_stake and any(slot.formers for slot in members.state.slots.values()):
+        old_files_wanted = any(slot.formers for slot in members.state.slots.values())
+        if not at_stake and old_files_wanted and new.keys() <= members.bands.keys():
             at_stake = self._config.whole_band  # What is lost for now may come back from those, and need this one.
         old = members.install(new, vacated, at_stake)
         try:
