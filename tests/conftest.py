@@ -22,6 +22,41 @@ settings.register_profile("seeded", derandomize=True, deadline=None, suppress_he
 settings.load_profile("seeded")
 
 
+# The tests whose names begin so run only with --long, as do those that are marked `long`.
+LONG = (
+    "test_all_495_sets_of_four_disks_of_5x5",
+    "test_the_transcripts_run[walk-crash.md]",
+    "test_the_transcripts_run[walk-fio.md]",
+    "test_the_transcripts_run[walk-reshape.md]",
+    "test_each_suite_runs_briefly_and_cleans_up[scale",
+    "test_each_suite_runs_briefly_and_cleans_up[nbd",
+    "test_each_suite_runs_briefly_and_cleans_up[reshape",
+    "test_the_crash_suite_measures_states_and_recording",
+    "test_the_avx2_kernels_agree_with_those_of_isal",
+    "test_the_demo_tells_the_whole_story_and_cleans_up[False]",
+    "test_pairs_that_never_adapt_agree_with_the_other_simulation",
+    "test_the_journal_closes_the_write_hole[660]",
+    "test_without_consistency_the_hole_shows[660]",
+    "test_the_cache_serves_the_second_process",
+    "test_further_arrays_that_linux_md_makes",
+    "test_linux_md_reads_a_degraded_raid6_that_we_wrote",
+    "test_fio_verifies_through_two_worst_failures[6",
+    "test_a_short_seeded_run[6",
+    "test_the_rebuilds_of_openzfs_on_90_disks[14",
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="also run the tests that take long")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--long"):
+        long = [item for item in items if item.name.startswith(LONG) or item.get_closest_marker("long")]
+        config.hook.pytest_deselected(items=long)
+        items[:] = [item for item in items if item not in long]
+
+
 @pytest.fixture
 def scratch():
     """A directory in memory where there is room, since these tests flush thousands of times."""

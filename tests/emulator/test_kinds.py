@@ -62,7 +62,10 @@ def failure_sets(tree, rng):
         yield from (tuple(order[: size - 1]), tuple(order[:size]))
 
 
-@pytest.mark.parametrize("layout", EXAMPLES + VARIANTS + MIXED + NESTED)
+SOME_NESTED = [pytest.param(layout, marks=[pytest.mark.long] * bool(n % 5)) for n, layout in enumerate(NESTED)]
+
+
+@pytest.mark.parametrize("layout", [*EXAMPLES, *VARIANTS, *MIXED, *SOME_NESTED])
 def test_contract(make, layout):
     tree, rng, survived = Layout(parse(layout)), random.Random(layout), []
     assert parse(str(tree)) == parse(layout)

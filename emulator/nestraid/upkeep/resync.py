@@ -199,6 +199,8 @@ class Resync:
                 {band: part} for band, part in self._changes(entry, bands) if members.names[band] not in given
             ]
         members.outdate_formers(merged(*changed))
+        if cured := self._cured(writes):
+            members.supersede({}, cured)
         members.doubt(merged(*behind))
         members.epoch_pins[self] = self._record.first_entry
         try:
@@ -210,6 +212,20 @@ class Resync:
         finally:
             del members.epoch_pins[self]
         self._engine.environment.emit("journal-replayed", writes=len(writes))
+
+    def _cured(self, writes: dict[int, journal.Entry]) -> ByBand:
+        """Return the stale ranges that the replay will make current, since the last change there is logged."""
+        stale, cured = self._members.damage.stale, dict[int, Ranges]()
+        for name in (name for name in self._witnesses if self._members.slot(name).stale):
+            logged = {entry.sequence: entry for entry in self._logs[name]}
+            for sequence, entry in sorted(writes.items()):
+                for band, part in self._changes(entry, list(self._members.bands[name])):
+                    if band in cured and self._members.names[band] == name:
+                        cured[band] -= part
+                extents = logged[sequence].extents if sequence in logged else []
+                written = Ranges.of((offset, offset + len(data)) for offset, data in extents)
+                cured = merged(cured, self._config.disk_to_bands(name, written))
+        return {band: part for band, ranges in cured.items() if (part := ranges & stale.get(band, Ranges()))}
 
     def _changes(self, entry: journal.Entry, written: list[int]) -> list[tuple[int, Ranges]]:
         if entry.changed is not None:
