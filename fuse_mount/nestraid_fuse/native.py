@@ -8,7 +8,7 @@ from nestraid.devices.file import PAGE
 from nestraid.engine.compiled.memory import INT, LONG, Entry, c_function, jitable, last_errno, record_at
 from nestraid.engine.compiled.records import FRONT_READ, FRONT_WRITE
 from nestraid.front import native, records
-from nestraid.front.native import attempt, hand_at, roster_at
+from nestraid.front.native import attempt, hand_at, linger, roster_at
 from nestraid_fuse import wire
 
 REQUEST_BYTES = ctypes.sizeof(wire.Transfer)
@@ -29,6 +29,7 @@ def _listen(hand_address: int, device: int) -> int:
     hand = hand_at(hand_address, 0)
     request = _transfer_at(hand.payload - REQUEST_BYTES, 0)
     while hand.wish == records.STAY and not roster_at(hand.roster, 0).stopping:
+        linger(hand, device)
         if _read(device, hand.payload - REQUEST_BYTES, REQUEST_BYTES + records.PAYLOAD_BYTES + PAGE) < 0:
             if last_errno() not in (errno.EINTR, errno.EAGAIN, errno.ENOENT):
                 return records.ENDED

@@ -42,7 +42,7 @@ class Through:
 
 def keep_listening(crew: "Crew", threads: int) -> None:
     """Left to itself, a front serves small requests with few threads. On two cores none would ever meet another."""
-    crew._roster.for_small = crew._roster.for_large = threads
+    crew._roster.for_light = crew._roster.for_heavy = threads
 
 
 class Front(abc.ABC):

@@ -6,8 +6,9 @@ that takes. If it was the last one *listening*, it first calls in another. So th
 request that waits, up to `most`, and one that waits holds up no other.
 
 Requests that never wait are served fastest by few threads, which stay awake and keep their caches warm.
-So a loop also asks for another thread while its requests are large or have to wait for a real disk, and
-after many that needed none it lets its own thread *rest*.
+So a loop also asks for another thread only while heavy requests queue up, or some have to wait for a real
+disk. Otherwise it lets its own thread *rest*. Where requests come one at a time, the mount's one thread
+*lingers* after each, so that the next need not wake its core.
 """
 
 import abc
@@ -30,7 +31,7 @@ from nestraid.front.records import Hand, Roster
 
 _RESTING_SECONDS = 10.0
 """After which a resting thread ends, and frees its buffers."""
-_MOST_FOR_SMALL, _MOST_FOR_LARGE = 4, 8
+_MOST_FOR_LIGHT, _MOST_FOR_HEAVY = 4, 8
 
 
 class Worker:
@@ -52,8 +53,8 @@ class Crew(abc.ABC):
     def __init__(self, blocks: Blocks, most: int) -> None:
         self.blocks, cores = blocks, len(os.sched_getaffinity(0))
         self._roster = Roster(
-            for_small=min(max(1, cores // 2), _MOST_FOR_SMALL),  # The clients need the other cores.
-            for_large=min(cores, _MOST_FOR_LARGE),
+            for_light=min(max(1, cores // 2), _MOST_FOR_LIGHT),  # The clients need the other cores.
+            for_heavy=min(cores, _MOST_FOR_HEAVY),
             most=most,
             serve=entries.serve.address,
         )
@@ -151,7 +152,7 @@ class Crew(abc.ABC):
         hand.exchange, hand.workspace = compiled.addresses() if compiled else (0, 0)
         recording = recording_of(self.blocks) if isinstance(self.blocks, Array) else None
         hand.tap = recording.tap.address if recording else 0
-        hand.status = hand.quick_requests = hand.wish = 0
+        hand.status = hand.wish = 0
         reason = self._listen(worker)
         if reason == records.ENDED:
             self._end()

@@ -10,9 +10,9 @@ class Roster(Record):
     stopping: int
     listening: int
     """How many threads are in the loop."""
-    for_small: int
-    for_large: int
-    """How many of them serve small requests best, and large ones."""
+    for_light: int
+    for_heavy: int
+    """How many of them serve light requests best, and heavy ones that queue up."""
     most: int
     serve: int
     """The address of `nestraid.engine.compiled.request.serve`."""
@@ -34,10 +34,15 @@ class Hand(Record):
     """How the compiled path has ended its last request."""
     wish: int
     """What that request suggests for the size of the crew: `STAY`, `RECRUIT` or `REST`."""
-    quick_requests: int
-    """Since the last that called for more threads."""
+    requests: int
+    busy_nanoseconds: int
+    """These two since the size of the crew was last judged."""
+    lingers: int
+    lingered: int
+    """Whether it watches for the next request before it sleeps, and how often it has had to since then."""
+    sleeps: int
     blocks_read: int
-    """From real disks, as the kernel counts them for this thread."""
+    """These two as the kernel had counted them for this thread by then."""
 
 
 PAYLOAD_BYTES = 1 << 20
