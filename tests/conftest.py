@@ -43,6 +43,21 @@ LONG = (
     "test_fio_verifies_through_two_worst_failures[6",
     "test_a_short_seeded_run[6",
     "test_the_rebuilds_of_openzfs_on_90_disks[14",
+    "test_the_rebuilds_of_openzfs_on_90_disks[6",
+    "test_reproduce",
+    "test_a_seeded_run[4]",
+    "test_a_controller_is_killed_under_fio_and_catches_up",
+    "test_each_suite_runs_briefly_and_cleans_up[engine",
+    "test_the_mount_suite_measures_the_chosen_rows",
+    "test_on_the_host_it_saves_what_fit_reads",
+    "test_the_transcripts_run[walk-mount.md]",
+    "test_the_transcripts_run[on-failure.md]",
+    "test_a_small_write_makes_the_least_system_calls[5x5",
+    "test_a_small_write_makes_the_least_system_calls[660",
+    "test_a_plain_cpu_without_a_writable_cache_still_works",
+    "test_a_dask_cluster_gives_the_same_result",
+    "test_an_idle_only_rebuild_adds_a_residual_vacation",
+    "test_two_layouts_in_three_states",
 )
 
 

@@ -62,10 +62,13 @@ def failure_sets(tree, rng):
         yield from (tuple(order[: size - 1]), tuple(order[:size]))
 
 
-SOME_NESTED = [pytest.param(layout, marks=[pytest.mark.long] * bool(n % 5)) for n, layout in enumerate(NESTED)]
+SOME_OTHERS = [
+    pytest.param(layout, marks=[pytest.mark.long] * bool(n % 5))
+    for n, layout in enumerate(VARIANTS + MIXED + NESTED)
+]
 
 
-@pytest.mark.parametrize("layout", [*EXAMPLES, *VARIANTS, *MIXED, *SOME_NESTED])
+@pytest.mark.parametrize("layout", [*EXAMPLES, *SOME_OTHERS])
 def test_contract(make, layout):
     tree, rng, survived = Layout(parse(layout)), random.Random(layout), []
     assert parse(str(tree)) == parse(layout)
